@@ -1,0 +1,1 @@
+"""Genetic algorithms in JAX that know when to stop."""

@@ -1,0 +1,15 @@
+import jax
+import pytest
+from hypothesis import settings
+
+# Compiling dominates the suite's time, and the programs it runs are small.
+jax.config.update("jax_disable_most_optimizations", True)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield

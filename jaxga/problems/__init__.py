@@ -1,0 +1,7 @@
+"""Test problems with verified optima."""
+
+from jaxga.problems.catalogue import get, names
+from jaxga.problems.markov import osborne1_data
+from jaxga.problems.problem import Problem
+
+__all__ = ["Problem", "get", "names", "osborne1_data"]

@@ -53,7 +53,7 @@ def f8(x: Array) -> Array:
 _maximized = partial(fixed, maximize=True)
 
 SUITE = {
-    "andi-f1": _maximized("Four unequal hills", f1, (0, 1), [0.314693] * 2, 2.06134053),
+    "andi-f1": _maximized("Four unequal hills", f1, (0, 1), [0.3146926501] * 2, 2.06134053496368),
     "andi-f2": _maximized("Waves with six equal peaks", f2, (-5, 5), [0, pi / 2], 20),
     "andi-f3": _maximized("Cubic with four equal maxima, three on the edge", f3, (-2, 2), [1, -1], 8, wall=8),
     "andi-f4": _maximized(

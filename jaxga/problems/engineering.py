@@ -1,4 +1,4 @@
-"""Three constrained designs, in the forms that Coello Coello (2000) uses, with unscaled constraints.
+"""Three constrained designs, in the forms of Cagnina, Esquivel and Coello Coello (2008).
 
 Each solution lies a hair inside its active constraints, so that it is feasible in float64.
 """
@@ -72,30 +72,30 @@ def spring_constraints(x: Array) -> Array:
 
 SUITE = {
     "pressure-vessel": fixed(
-        "Pressure vessel with discrete thicknesses (Coello 2000)",
+        "Pressure vessel with discrete thicknesses (Cagnina et al. 2008)",
         vessel_cost,
         [(1, 99), (1, 99), (10, 200), (10, 200)],
-        [13, 7, 42.0984455958549, 176.6365958424394],
+        [13, 7, 42.09844559585, 176.6365958426],
         6059.714335048436,
         constraints=vessel_constraints,
         integer=[True, True, False, False],
         wall=1e5,
     ),
     "welded-beam": fixed(
-        "Welded beam with seven constraints (Coello 2000)",
+        "Welded beam with seven constraints (Cagnina et al. 2008)",
         beam_cost,
         [(0.1, 2), (0.1, 10), (0.1, 10), (0.1, 2)],
-        [0.205730, 3.470489, 9.036624, 0.205730],
-        1.724852,
+        [0.20572963978587, 3.4704886656403, 9.0366239103667, 0.20572963978629],
+        1.724852308597364,
         constraints=beam_constraints,
         wall=50,
     ),
     "tension-spring": fixed(
-        "Tension/compression spring (Coello 2000)",
+        "Tension/compression spring (Cagnina et al. 2008)",
         spring_weight,
         [(0.05, 2), (0.25, 1.3), (2, 15)],
-        [0.051689, 0.356718, 11.288966],
-        0.012665,
+        [0.051689061082911, 0.35671773980139, 11.288965751647],
+        0.012665232788319,
         constraints=spring_constraints,
         wall=10,
     ),

@@ -31,22 +31,29 @@ _maximized = partial(fixed, maximize=True)
 
 SUITE = {
     "pga-f1": _maximized(
-        "Growing waves, best on an edge", f1, [(-1, 3), (-1, 2)], [2.850355, 2], 6.85017774, wall=10
+        "Growing waves, best on an edge", f1, [(-1, 3), (-1, 2)], [2.8503554538, 2], 6.85017773614188, wall=10
     ),
-    "pga-f2": _maximized("Egg crate", f2, (-1, 3), [1.636442] * 2, 55.14072645, wall=50),
+    "pga-f2": _maximized("Egg crate", f2, (-1, 3), [1.6364424603] * 2, 55.1407264493514, wall=50),
     "pga-f3": _maximized(
         "Michalewicz's growing waves",
         f3,
         [(-3, 12.1), (4.1, 5.8)],
-        [11.625545, 5.725044],
-        32.85029448,
+        [11.625544704, 5.7250442446],
+        32.8502944794474,
         wall=30,
     ),
     "pga-f4": _maximized(
-        "Rastrigin's highest peak", rastrigin, [(-1, 3), (-1, 2)], [2.512743, 1.507641], 48.54330006, wall=50
+        "Rastrigin's highest peak",
+        rastrigin,
+        [(-1, 3), (-1, 2)],
+        [2.5127433182, 1.5076407319],
+        48.5433000623182,
+        wall=50,
     ),
     "pga-f5": _maximized(
         "Rosenbrock's highest corner", rosenbrock, (-2.048, 2.048), [-2.048] * 2, 3905.9262268416, wall=4000
     ),
-    "pga-f6": _maximized("Growing waves in one variable", f6, (-1, 3), [2.850355], 4.85017774, wall=6),
+    "pga-f6": _maximized(
+        "Growing waves in one variable", f6, (-1, 3), [2.8503554538], 4.85017773614188, wall=6
+    ),
 }

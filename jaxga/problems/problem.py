@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxga.checks import check_number, is_traced
@@ -68,7 +69,7 @@ class Problem(Module):
         """The same problem with function and box moved together by `fraction` of the box's width."""
         check_number("fraction", fraction, -1e6, 1e6)
         offset = fraction * (self.bounds[:, 1] - self.bounds[:, 0])
-        where = jax.numpy.where if is_traced(offset) else np.where
+        where: Any = jnp.where if is_traced(offset) else np.where
         offset = where(np.array(self.integer), offset.round(), offset)
         return self._moved(offset).replace(bounds=self.bounds + offset[:, None])
 

@@ -165,12 +165,16 @@ def _cluster(side: float, heights: list[float], optimum: float) -> Builder:
 
 
 SUITE: dict[str, Builder] = {
-    "ap": fixed("Aluffi-Pentini: two wells", aluffi_pentini, (-10, 10), [-1.046681, 0], -0.35238607),
+    "ap": fixed(
+        "Aluffi-Pentini: two wells", aluffi_pentini, (-10, 10), [-1.0466805318, 0], -0.352386073800036
+    ),
     "bf1": fixed("Bohachevsky 1: bowl with added ripples", bohachevsky1, (-100, 100), [0, 0]),
     "bf2": fixed("Bohachevsky 2: bowl with multiplied ripples", bohachevsky2, (-50, 50), [0, 0]),
     "bl": fixed("Becker and Lago: four equal minima", becker_lago, (-10, 10), [5, 5]),
     "branin": fixed("Branin: three equal minima", branin, [(-5, 10), (0, 15)], [pi, 2.275], 5 / (4 * pi)),
-    "camel": fixed("Six-hump camel", six_hump_camel, (-5, 5), [0.089842, -0.712656], -1.03162845),
+    "camel": fixed(
+        "Six-hump camel", six_hump_camel, (-5, 5), [0.0898420131, -0.712656403], -1.03162845348988
+    ),
     "cb3": fixed("Three-hump camel", three_hump_camel, (-5, 5), [0, 0]),
     "cm": fixed(
         "Cosine mixture", cosine_mixture, (-1, 1), [0] * 4, -0.4, {"amplitude": 0.1, "frequency": 5 * pi}
@@ -182,16 +186,23 @@ SUITE: dict[str, Builder] = {
     "gkls350": lambda: gkls.instance(3),
     "goldstein": fixed("Goldstein and Price: polynomial of degree 8", goldstein_price, (-2, 2), [0, -1], 3),
     "griewank2": fixed("Griewank with a steeper bowl", griewank, (-100, 100), [0, 0], 0, {"divisor": 200}),
-    "hansen": fixed("Hansen: nine equal minima", hansen, (-10, 10), [4.976478, 4.858057], -176.541793),
+    "hansen": fixed(
+        "Hansen: nine equal minima", hansen, (-10, 10), [4.9764776036, 4.8580568789], -176.541793136746
+    ),
     "hartman3": fixed(
-        "Hartman: four Gaussian wells", hartman, (0, 1), [0.114614, 0.555649, 0.852547], -3.86278215, HARTMAN3
+        "Hartman: four Gaussian wells",
+        hartman,
+        (0, 1),
+        [0.1146143386, 0.55564885, 0.8525469535],
+        -3.86278214782075,
+        HARTMAN3,
     ),
     "hartman6": fixed(
         "Hartman: four Gaussian wells",
         hartman,
         (0, 1),
-        [0.201690, 0.150011, 0.476874, 0.275332, 0.311652, 0.657301],
-        -3.32236801,
+        [0.201689511, 0.1500106918, 0.4768739742, 0.2753324305, 0.3116516166, 0.6573005341],
+        -3.32236801141552,
         HARTMAN6,
     ),
     "tsoulos-rastrigin": fixed(
@@ -203,10 +214,10 @@ SUITE: dict[str, Builder] = {
         {"amplitude": 1, "frequency": 18},
     ),
     "rosenbrock2": fixed("Rosenbrock's valley in two variables", rosenbrock, (-30, 30), [1, 1]),
-    "shekel5": _shekel(5, [4.000037, 4.000133, 4.000037, 4.000133], -10.15319968),
-    "shekel7": _shekel(7, [4.000573, 4.000689, 3.999490, 3.999606], -10.40294057),
-    "shekel10": _shekel(10, [4.000747, 4.000593, 3.999663, 3.999510], -10.53640982),
-    "shubert": fixed("Shubert: nine equal minima", shubert, (-10, 10), [5.79179] * 2, -24.06249888),
+    "shekel5": _shekel(5, [4.0000371528, 4.0001332766, 4.0000371528, 4.0001332766], -10.1531996790582),
+    "shekel7": _shekel(7, [4.0005729162, 4.0006893662, 3.9994897089, 3.9996061589], -10.4029405668187),
+    "shekel10": _shekel(10, [4.0007465316, 4.0005929341, 3.999663398, 3.9995098006], -10.536409816692),
+    "shubert": fixed("Shubert: nine equal minima", shubert, (-10, 10), [5.7917944709] * 2, -24.0624988843343),
     **{
         f"sinu{n}": fixed("Two products of sines", sinusoidal, (0, pi), [2 * pi / 3] * n, -3.5)
         for n in (2, 4, 8, 16, 32)
@@ -226,5 +237,5 @@ SUITE: dict[str, Builder] = {
         for n in (3, 4)
     },
     "potential3": _cluster(2 ** (1 / 6), [], -3),
-    "potential5": _cluster(1.124, [-0.913, 0.913], -9.10385242),
+    "potential5": _cluster(1.1240935739, [-0.9129385502, 0.9129385502], -9.10385241570756),
 }

@@ -1,6 +1,6 @@
 import pickle
-import subprocess
-import sys
+import runpy
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -169,12 +169,11 @@ def test_other_mistakes():
         problems.get("branin").translated(np.nan)
 
 
-def test_building_problems_starts_no_device():
-    # JAX refuses a new device count once a backend runs.
-    script = """
-import jax
-from jaxga import problems
-[problems.get(name).translated(0.1) for name in problems.names()], problems.get("schwefel", shift=1)
-jax.config.update("jax_num_cpu_devices", 3)
-"""
-    subprocess.run([sys.executable, "-c", script], check=True)
+def test_importing_and_building_compute_nothing_with_jax():
+    def import_and_build():
+        for path in Path(problems.__file__).parent.glob("*.py"):
+            runpy.run_path(str(path))
+        for name in problems.names():
+            problems.get(name, shift=None if name == "clustering" else 1).translated(0.1)
+
+    assert not jax.make_jaxpr(import_and_build)().eqns

@@ -22,11 +22,6 @@ def score_block(function, points):
     return jax.vmap(function)(points)
 
 
-@jax.jit
-def score_in_float32(function, point):
-    return jax.value_and_grad(function)(point.astype("float32"))
-
-
 def score(function, points):
     points = np.atleast_2d(np.asarray(points, float))
     if not len(points):
@@ -81,19 +76,30 @@ def test_nothing_beats_a_shifted_optimum(name):
         assert_optimal(problems.get(name, shift=seed))
 
 
-@pytest.mark.parametrize("name", sorted({*ONE_PER_FORMULA, "schwefel"}))
-def test_float32_has_right_values_and_finite_gradients(name):
-    problem = problems.get(name)
+def landmarks_in_float32(problem):
+    """The solution, two corners, the origin and a few ordinary points."""
     low, high = problem.bounds.T
     points = np.vstack([problem.solution, low, high, np.clip(0, low, high), sample(problem, 8)])
-    points = np.where(problem.integer, points.round(), points).astype(np.float32)
-    values, gradients = zip(*(score_in_float32(problem.function, point) for point in points), strict=True)
-    assert values[0].dtype == gradients[0].dtype == np.float32
-    assert float(values[0]) == pytest.approx(
-        problem.optimum, rel=1e-5, abs=1e-3 if name == "schwefel" else 1e-9
-    )
+    return np.where(problem.integer, points.round(), points).astype(np.float32)
+
+
+@pytest.mark.parametrize("name", sorted({*ONE_PER_FORMULA, "schwefel"}))
+def test_float32_agrees_with_float64(name):
+    problem = problems.get(name)
+    points = landmarks_in_float32(problem)
+    values = np.array([jax.jit(problem)(point) for point in points])
+    assert values.dtype == np.float32
+    assert values[0] == pytest.approx(problem.optimum, rel=1e-5, abs=1e-3 if name == "schwefel" else 1e-9)
     np.testing.assert_allclose(values, score(problem.function, points), rtol=2e-4, atol=1e-3)
-    assert np.isfinite(gradients).all()
+
+
+@pytest.mark.parametrize(
+    "name", ["ackley", "schwefel", "salomon", "gkls250", "potential3", "gaglm-f2", "gulf"]
+)
+def test_gradients_are_finite_at_roots_poles_and_kinks(name):
+    problem = problems.get(name)
+    gradient = jax.jit(jax.grad(problem))
+    assert np.isfinite([gradient(point) for point in landmarks_in_float32(problem)]).all()
 
 
 def levy(x):

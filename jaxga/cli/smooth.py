@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -127,7 +128,7 @@ def _choose_columns(table: "Table", x: list[str] | None, y: str | None) -> tuple
         names = [entry] if entry in table.header else entry.split(",")  # a name may contain a comma
         inputs += [table.find(name.strip()) for name in names]
     others = [column for column in table.measured_columns() if column not in inputs]
-    output = table.find(y) if y is not None else next(reversed(others), None)
+    output = table.find(y) if y is not None else _default_output(table, others)
     inputs = list(dict.fromkeys(inputs)) or [column for column in others if column != output]
     if output is None or not inputs:
         found = ", ".join(repr(table.name(column)) for column in table.measured_columns()) or "none"
@@ -138,6 +139,14 @@ def _choose_columns(table: "Table", x: list[str] | None, y: str | None) -> tuple
     if output in inputs:
         raise ValueError(f"{table.name(output)!r} is given to both --x and --y; leave it out of --x")
     return inputs, output
+
+
+def _default_output(table: "Table", columns: list[int]) -> int | None:
+    # Among x1, x2 and y the order does not matter. Beside any other name, y may be a coordinate.
+    rest = [column for column in columns if not re.fullmatch(r"[xX][_ ]?\d*", table.name(column))]
+    if len(rest) == 1 and table.name(rest[0]).lower() == "y":
+        return rest[0]
+    return columns[-1] if columns else None
 
 
 def _check_plot_path(path: Path) -> None:

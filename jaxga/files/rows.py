@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from jaxga.files.numerals import is_measurement
 
-# A comment or a Markdown fence. "#N/A" and "#DIV/0!" are spreadsheet errors, and so data.
-_COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?])|```)")
+# A comment or a Markdown fence. "#N/A" and "#DIV/0!" are spreadsheet errors and "#12" is a label: all data.
+_COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?]|\d+[,;\t])|```)")
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
 _SAMPLE_LINES = 200
 
@@ -53,7 +53,7 @@ def split_rows(lines: list[str], separator: str) -> Iterator[Row]:
     """The rows that hold anything. A comment is split too, since NumPy writes its header as one."""
     numbered = enumerate(lines, 1)
     for number, line in numbered:
-        if not line.strip() or _SEPARATOR_LINE.fullmatch(line):
+        if not line.strip(separator + " \t") or _SEPARATOR_LINE.fullmatch(line):
             continue
         if _COMMENT.match(line):
             yield Row(number, _split_line(line.lstrip().removeprefix("#"), separator), is_comment=True)

@@ -239,6 +239,10 @@ def _find_data(rows: list[Row]) -> tuple[list[int], int]:
     # A row with gaps is data too, so that it is reported rather than taken for a title.
     while start and numeric[start - 1] & columns:
         start -= 1
+    # A name such as "2theta" looks like a number with a unit, but the names beside it do not.
+    top = [cell for cell in map(rows[0].cell, columns) if cell]
+    if start == 0 and not any(map(readings, top)) and not all(map(is_measurement, top)) and len(rows) > 1:
+        start = 1
     return sorted(columns), start
 
 

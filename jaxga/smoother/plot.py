@@ -27,7 +27,7 @@ def draw_fit(fitted: Fit, x: np.ndarray, y: np.ndarray, x_names: Sequence[str], 
     if inputs == 1:
         _draw_slice(axes[0], fitted, x, 0, x_names[0], y_name)
         axes[0].plot(x[:, 0], y, ".", color=_POINTS, zorder=1, label="measured")
-        axes[0].legend(frameon=False)
+        axes[0].legend()
         axes[0].set_title("Fitted curve")
     elif inputs == 2:
         _draw_surface(axes[0], fitted, x, y, x_names, y_name)
@@ -83,5 +83,5 @@ def _draw_cross_validation(axes: Any, fitted: Fit) -> None:
     axes.plot(np.asarray(fitted.lam_grid), np.asarray(fitted.cv_curve), color=_LINE)
     axes.plot(lam, cv, "o", color=_CHOSEN, label=f"λ = {lam:.3g}, Adf = {float(fitted.adf):.1f}")
     axes.set(xscale="log", yscale="log" if cv > 0 else "linear", title="Cross-validation")
-    axes.set(xlabel="λ", ylabel="mean squared leave-one-out error")
-    axes.legend(frameon=False)
+    axes.set(xlabel="λ", ylabel="mean squared error")
+    axes.legend()

@@ -49,6 +49,13 @@ def test_columns_by_name_or_number_and_a_warning_beside_the_json(run):
     assert "outside the range" in run("--x", "a", "--y", "b", "--json").err
 
 
+@pytest.mark.parametrize(("header", "output"), [("y,x1,x2", "y"), ("x,y,depth", "depth")])
+def test_the_default_value_column(tmp_path, header, output):
+    (path := tmp_path / "data.csv").write_text(header + "\n1,2,3\n4,5,6\n7,8,9")
+    smooth.add_arguments(parser := argparse.ArgumentParser())
+    assert smooth.read_measurements(parser.parse_args([str(path)]))[2]["y"] == output
+
+
 @pytest.mark.parametrize(
     ("inputs", "title"), [("a", "Fitted curve"), ("b,c", "Fitted surface"), ("a,b,c", "Other inputs")]
 )

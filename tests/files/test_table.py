@@ -35,6 +35,7 @@ SAME = {
     "empty rows and columns": ",,,\n,x,,y,\n,1,,-2.5,\n\n,2,,1234.5,\n  \n,3,,0.25,\n,,,\n",
     "quotes": '"x" ,"y"\n"1","-2,5"\n"2","1234,5"\n"3","0,25"',
     "text columns": 'day,x,y,note\n2024-01-31,1,-2.5,"a,\nb"\n2024-02-01,2,1234.5,\n2024-02-02,3,0.25,ok',
+    "labels with a hash": "sample,x,y\n#1,1,-2.5\nb,2,1234.5\n#3,3,0.25",
     "pandas index": ",x,y\n0,1,-2.5\n1,2,1234.5\n2,3,0.25",
     "typographic minus": CLEAN.replace("-", "\u2212"),
     "brackets": CLEAN.replace("-2.5", "(2.5)"),
@@ -54,6 +55,10 @@ def test_forms_of_one_table(read, text):
 @pytest.mark.parametrize("title", ["", "Measurements\n\n"])
 def test_no_header(read, title):
     assert read(title + BODY) == (["column 1", "column 2"], VALUES)
+
+
+def test_a_name_may_begin_with_a_digit(read):
+    assert read("2theta,counts\n" + BODY) == (["2theta", "counts"], VALUES)
 
 
 def test_other_cells_settle_what_a_mark_means(read):

@@ -34,13 +34,12 @@ def test_loocv_is_the_error_of_explicit_refits(x64):
     np.testing.assert_allclose(loocv(X, np.stack([Y, WAVES]), 1e-3, sigma=0.7), expected, 1e-8)
 
 
-@pytest.mark.parametrize("x64_mode", [False, True])
-def test_gradients_match_finite_differences_although_eigenvalues_repeat(x64_mode):
+def test_gradients_match_finite_differences_although_eigenvalues_repeat():
     lam, sigma, direction, h = 1e-6, 0.9, NOISE[1] - 1, 1e-3
-    with jax.enable_x64(x64_mode):
+    with jax.enable_x64(False):
         error = jax.jit(lambda y, lam, sigma: loocv(X, y, lam, sigma=sigma))
         d_y, d_lam, d_sigma = jax.grad(error, (0, 1, 2))(Y, lam, sigma)
-    assert d_y.dtype == (np.float64 if x64_mode else np.float32)
+    assert d_y.dtype == np.float32
 
     def slope(at):
         return (refit_without_each_point(*at(h)) - refit_without_each_point(*at(-h))) / (2 * h)

@@ -67,6 +67,15 @@ def test_traced_rates():
     assert thresholds.tolist() == [126, 57, UNREACHABLE, UNREACHABLE]
 
 
+def test_runs_that_share_their_rates_share_the_computation():
+    def start(run, rate):
+        return run + jax.lax.while_loop(lambda s: s < run, lambda _: markov_threshold(50, rate, 0.5), 0)
+
+    program = jax.jit(jax.vmap(start, (0, None))).lower(np.arange(7), 0.5).as_text()
+    assert "50x50x20xf64" in program
+    assert "7x50" not in program
+
+
 def test_concrete_rates_give_a_python_integer_even_while_tracing():
     seen = []
     jax.eval_shape(lambda: seen.append(markov_threshold(50, 0.5, 0.5)))

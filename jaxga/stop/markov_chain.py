@@ -96,10 +96,11 @@ def transition_matrix(population: int, survival: Scalar, persistence: Scalar) ->
     """
     n = population
     counts = jnp.arange(n + 1.0)
-    survivors = _binomial(counts[:, None], counts[None, 1:], survival)
+    log_factorials = lax.lgamma(counts + 1)
+    survivors = _binomial(log_factorials, jnp.arange(1, n + 1), survival)
     # The chance that one draw by linear rank picks any of the survivors, which share the top ranks.
     picked = jnp.minimum(counts * (2 * n - counts - 1) / (n * (n - 1)), 1)
-    drawn = _binomial(counts[:, None], n, picked[None, :])
+    drawn = _binomial(log_factorials, jnp.array([n]), picked)
     # The elite is one more copy, unless the population is full of them already.
     copies = jnp.concatenate([drawn[: n - 1], drawn[n - 1 : n] + drawn[n:]])
     return persistence * (copies @ survivors) + (1 - persistence) * (counts[1:, None] == 1)
@@ -167,7 +168,7 @@ def _search_threshold(
     def undecided(search: _Search) -> jax.Array:
         # The distribution can have several peaks, so go on while a higher one could still come.
         unsettled = (search.threshold == unreachable) | (search.remaining > search.peak)
-        return unsettled & (search.total <= window * population)
+        return unsettled & (search.total <= window * population) & ~jnp.isnan(search.peak)
 
     def advance(search: _Search) -> _Search:
         recent, mass = _next_sum(transition, search.recent, search.total)
@@ -181,12 +182,14 @@ def _search_threshold(
     return jnp.where(end.peak > 0, end.threshold, unreachable)  # NaN rates have no threshold either
 
 
-def _binomial(successes: jax.Array, trials: jax.Array | int, chance: Scalar) -> jax.Array:
+def _binomial(log_factorials: jax.Array, trials: jax.Array, chance: Scalar) -> jax.Array:
+    """Entry [k, i] is the probability of k successes in `trials[i]` trials."""
+    successes = jnp.arange(len(log_factorials))[:, None]
     failures = jnp.maximum(trials - successes, 0)
     log_mass = (
-        lax.lgamma(trials + 1.0)
-        - lax.lgamma(successes + 1)
-        - lax.lgamma(failures + 1)
+        log_factorials[trials]
+        - log_factorials[:, None]
+        - log_factorials[failures]
         + jnp.where(successes == 0, 0, successes * jnp.log(chance))
         + jnp.where(failures == 0, 0, failures * jnp.log1p(-chance))
     )

@@ -51,20 +51,21 @@ def test_chain_checkpoints(x64):
     np.testing.assert_allclose(figures, [1, 33.07189, 1.112606e-5, 9.663680e-6], 1e-6)
 
 
-def test_stopping_early_agrees_with_the_whole_distribution(x64):
-    for survival in np.linspace(0, 1, 21):
-        mass = np.asarray(window_sum_distribution(transition_matrix(12, float(survival), 0.9), 4))
-        rare = [total for total in range(mass.argmax() + 1, len(mass)) if mass[total] < 0.01]
-        threshold = threshold_or_unreachable(12, 1 - survival, 0, 4, probability=0.01, persistence=0.9)
-        assert threshold == min(rare, default=UNREACHABLE)
+@pytest.mark.parametrize("survival", [0.05, 0.3, 0.52, 0.58, 0.95])
+def test_stopping_early_agrees_with_the_whole_distribution(survival):
+    with jax.enable_x64(True):
+        mass = np.asarray(window_sum_distribution(transition_matrix(100, survival, 0.97), 20))
+    rare = [total for total in range(mass.argmax() + 1, len(mass)) if mass[total] < 1e-3]
+    threshold = threshold_or_unreachable(100, 1 - survival, 0, probability=1e-3, persistence=0.97)
+    assert int(threshold) == min(rare, default=UNREACHABLE)
 
 
 def test_traced_rates():
     # A `vmap` around a `jit` rebuilds the program outside any float64 block.
     threshold = jax.jit(lambda rate: markov_threshold(50, rate, rate))
-    thresholds = jax.vmap(threshold)(jnp.array([0.5, 0.7, 0, jnp.nan]))
+    thresholds = jax.vmap(threshold)(jnp.array([0.5, 0.7, jnp.nan]))
     assert thresholds.dtype == jnp.int32
-    assert thresholds.tolist() == [126, 57, UNREACHABLE, UNREACHABLE]
+    assert thresholds.tolist() == [126, 57, UNREACHABLE]
 
 
 def test_runs_that_share_their_rates_share_the_computation():

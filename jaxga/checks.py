@@ -1,7 +1,10 @@
 """Checks on arguments. Each names the argument, the value and the remedy, and lets tracers pass."""
 
 import difflib
+import inspect
 import math
+import os
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -67,6 +70,14 @@ def check_instance(name: str, value: Any, kind: type, example: str) -> None:
 def nearest(name: str, known: Iterable[str]) -> str:
     """The known name most like a mistyped one."""
     return difflib.get_close_matches(name.lower(), list(known), n=1, cutoff=0)[0]
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the user's code that called into the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def _describe_range(low: float, high: float) -> str:

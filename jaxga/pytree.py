@@ -61,6 +61,7 @@ def select(condition: Any, chosen: T, otherwise: T) -> T:
 
 def with_dtype(tree: T, dtype: Any) -> T:
     """Turn every number into an array of `dtype` or int32, so that `1`, `1.0` and arrays compile alike."""
+    targets = {Scalar: dtype, Scalar | None: dtype, Count: np.int32, Count | None: np.int32}
 
     def convert(leaf: Any, target: Any = None) -> Any:
         if isinstance(leaf, Module):
@@ -68,7 +69,7 @@ def with_dtype(tree: T, dtype: Any) -> T:
             for field in dataclasses.fields(leaf):  # type: ignore[arg-type]
                 value = getattr(leaf, field.name)
                 if not field.metadata.get("static"):
-                    value = walk(value, dtype if field.type in (Scalar, Scalar | None) else None)
+                    value = walk(value, targets.get(field.type))
                 vars(copy)[field.name] = value
             return copy
         array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)

@@ -1,0 +1,104 @@
+"""The plain genetic algorithm, assembled from operators."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxga.algorithms.algorithm import Algorithm
+from jaxga.checks import check_instance, check_number, check_size
+from jaxga.engine.evaluator import Evaluator, Tally
+from jaxga.local import LocalSearch
+from jaxga.operators import (
+    AgainstParent,
+    Context,
+    Crossover,
+    Line,
+    Multiscale,
+    Mutation,
+    Replacement,
+    Selection,
+    Tournament,
+)
+from jaxga.population import Population, take
+from jaxga.pytree import Module, Scalar, select, static
+from jaxga.spaces import Space
+from jaxga.stop import Rule, Stall
+
+
+class GAState(Module):
+    population: Population
+    generation: Array
+
+
+class GA(Algorithm):
+    """Selection, crossover, mutation and replacement, with `population` children in each generation.
+
+    Attributes:
+        crossover: By default `Line()`, and for discrete genes the operator that suits them.
+        mutation: By default `Multiscale()`, likewise.
+        crossover_rate: The share of children made by crossover; the rest copy their first parent.
+        polish: A local search to run from the best point at the end, such as `jaxga.local.LBFGS()`.
+    """
+
+    population: int = static(default=64)
+    selection: Selection = dataclasses.field(default_factory=Tournament)
+    crossover: Crossover | None = None
+    mutation: Mutation | None = None
+    replacement: Replacement = dataclasses.field(default_factory=AgainstParent)
+    crossover_rate: Scalar | None = None
+    polish: LocalSearch | None = None
+
+    def __post_init__(self) -> None:
+        check_size("population", self.population, low=2)
+        check_instance("selection", self.selection, Selection, "operators.Tournament()")
+        check_instance("replacement", self.replacement, Replacement, "operators.Elitist()")
+        if self.crossover is not None:
+            check_instance("crossover", self.crossover, Crossover, "operators.Blend()")
+        if self.mutation is not None:
+            check_instance("mutation", self.mutation, Mutation, "operators.Gaussian()")
+        if self.crossover_rate is not None:
+            check_number("crossover_rate", self.crossover_rate, low=0, high=1)
+        if self.polish is not None:
+            check_instance("polish", self.polish, LocalSearch, "local.LBFGS()")
+
+    def specialize(self, evaluator: Evaluator) -> "GA":
+        return self.replace(crossover=self.crossover or Line(), mutation=self.mutation or Multiscale())
+
+    def init(self, key: Array, space: Space) -> GAState:
+        return GAState(Population.unevaluated(space.sample(key, self.population)), jnp.int32(0))
+
+    def step(self, state: GAState, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[GAState, Tally]:
+        first, parents = state.generation == 0, state.population
+        children = self._breed(key, parents, Context(state.generation, evaluator.space))
+        genomes = jnp.where(first, parents.genomes, children)
+        costs, tally = evaluator(tally, genomes)
+        survivors = self.replacement(parents, Population(genomes, costs))
+        return GAState(select(first, Population(genomes, costs), survivors), state.generation + 1), tally
+
+    def _breed(self, key: Array, parents: Population, context: Context) -> Array:
+        assert self.crossover is not None
+        assert self.mutation is not None
+        keys, size = jax.random.split(key, 5), self.population
+        own = parents.genomes
+        if not self.replacement.paired:
+            own = take(own, self.selection(keys[0], parents.costs, size))
+        mates = take(parents.genomes, self.selection(keys[1], parents.costs, size))
+        children = self.crossover(keys[2], own, mates, context)
+        if self.crossover_rate is not None:
+            crossed = jax.random.uniform(keys[3], (size, 1), np.float32) < self.crossover_rate
+            children = jnp.where(crossed, children, own)
+        # The clip holds a user's operator to the box.
+        return jnp.clip(self.mutation(keys[4], children, context), 0, 1).astype(own.dtype)
+
+    def finish(self, state: Any, tally: Tally, key: Array, evaluator: Evaluator) -> Tally:
+        return tally if self.polish is None else self.polish.polish(tally, evaluator)
+
+    def default_stop(self) -> Rule:
+        return Stall(100)
+
+    def block_size(self, space: Space) -> int | None:
+        return self.population if self.polish is None else None

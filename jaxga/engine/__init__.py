@@ -1,0 +1,1 @@
+"""One evaluator and one loop, and the drivers that wrap the loop."""

@@ -1,0 +1,115 @@
+"""From the user's arguments to a `Search`, with every check that can be made beforehand."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxga.algorithms import Algorithm, Tsoulos
+from jaxga.checks import MAX_COUNT, check_count, check_instance, check_size, warn
+from jaxga.engine import noise
+from jaxga.engine.callback import Binding, HostFunction
+from jaxga.engine.evaluator import Evaluator
+from jaxga.engine.function import Function, JaxFunction
+from jaxga.engine.history import DEFAULT_LENGTH
+from jaxga.engine.host import Host
+from jaxga.engine.search import Search
+from jaxga.engine.supervisor import Supervisor
+from jaxga.pytree import with_dtype
+from jaxga.spaces import Space
+from jaxga.stop import Rule
+
+EVALUATIONS_PER_GENE = 50_000  # the default cap
+
+
+class Callee:
+    """A user's function, and where it will run: on the device if JAX can trace it, else on the host."""
+
+    def __init__(self, role: str, fun: Any, args: Any, space: Space, on_host: bool = False) -> None:
+        if not callable(fun):
+            raise TypeError(f"{role} must be callable, got {fun!r}")
+        self.role, self.args, self.samples = role, args if isinstance(args, tuple) else (args,), 0
+        if isinstance(fun, Host) and isinstance(fun.fun, noise.Noisy):
+            fun = noise.Noisy(Host(fun.fun.fun, fun.vectorized, fun.executor), fun.fun.samples)
+        if isinstance(fun, noise.Noisy):
+            if role != "fun":
+                raise TypeError(f"{role} cannot be noisy; only the objective can")
+            fun, self.samples = fun.fun, fun.samples
+        self.host = fun if isinstance(fun, Host) else Host(fun)
+        self.on_device: JaxFunction | None = None
+        self.obstacle: str | None = None
+        if not (on_host or isinstance(fun, Host)):
+            self._try_device(fun, space)
+
+    def _try_device(self, fun: Callable[..., Any], space: Space) -> None:
+        if space.is_labelled:
+            self.obstacle = "a Categorical has choices that are not numbers"
+            return
+        function = JaxFunction.bind(fun, self.args, self.role)
+        try:
+            traced = function.trace(space, noisy=self.samples > 0)
+        except Exception as error:  # if the function is at fault, it raises again on the host, as itself
+            self.obstacle = f"{type(error).__name__}: {error}".splitlines()[0].rstrip(". ")
+            return
+        self.on_device = function.checked(traced)
+
+    def function(self, space: Space, supervisor: Supervisor | None) -> Function:
+        if self.on_device is not None:
+            return self.on_device
+        warning = self.obstacle and (
+            f"JAX cannot trace {self.role} ({self.obstacle}), so it runs on the host, which is slower. "
+            "Write it with jax.numpy, or wrap it in jaxga.host to say that this is intended."
+        )
+        if warning and supervisor is None:
+            warn(warning)
+            warning = None
+        return HostFunction.bind(Binding(self.host, self.args, self.role, space, supervisor, warning))
+
+
+def callees(fun: Any, constraints: Any, args: Any, space: Space) -> list[Callee]:
+    """The objective, and the constraints if there are any, which follow it to the host."""
+    objective = Callee("fun", fun, args, space)
+    if constraints is None:
+        return [objective]
+    return [objective, Callee("constraints", constraints, args, space, on_host=objective.on_device is None)]
+
+
+def make_evaluator(
+    called: list[Callee], space: Space, maximize: bool, supervisor: Supervisor | None
+) -> Evaluator:
+    objective, noisy = called[0].on_device, called[0].samples > 0
+    has_reals = any(variable.kind == "real" for variable in space.variables)
+    return Evaluator(
+        space=space,
+        objective=called[0].function(space, supervisor),
+        constraints=called[1].function(space, supervisor) if len(called) > 1 else None,
+        limit=np.int32(MAX_COUNT),
+        maximize=maximize,
+        noisy=noisy,
+        differentiable=objective is not None and has_reals and not noisy and objective.has_gradient(space),
+    )
+
+
+def assemble(
+    evaluator: Evaluator, algorithm: Any, stop: Any, max_evaluations: Any, history: Any, samples: int = 0
+) -> Search:
+    """Settle the defaults, and fit the algorithm to the problem and the rule to the algorithm."""
+    algorithm = Tsoulos() if algorithm is None else algorithm
+    check_instance("algorithm", algorithm, Algorithm, "jaxga.algorithms.GA()")
+    algorithm = algorithm.specialize(evaluator)
+    stop = algorithm.default_stop() if stop is None else stop
+    check_instance("stop", stop, Rule, "jaxga.stop.Generations(100)")
+    stop = stop.specialize(algorithm)
+    if max_evaluations is None:
+        default = min(EVALUATIONS_PER_GENE * max(evaluator.space.size, 2), MAX_COUNT)
+        max_evaluations = MAX_COUNT if stop.bounded else default
+    check_count("max_evaluations", max_evaluations)
+    limit = (
+        max_evaluations if isinstance(max_evaluations, jax.Array) else np.asarray(max_evaluations)
+    ).astype(np.int32)
+    if not isinstance(history, bool | np.bool_):
+        check_size("history", history, low=3, high=1_000_000)
+    length = DEFAULT_LENGTH * bool(history) if isinstance(history, bool | np.bool_) else history
+    algorithm, stop = with_dtype((algorithm, stop), evaluator.space.dtype)
+    return Search(evaluator.replace(limit=limit), algorithm, stop, length, noise.BLOCKS * samples)

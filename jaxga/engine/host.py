@@ -1,0 +1,95 @@
+"""Objectives that run in Python: how they are declared, and how a block of points is handed to one."""
+
+import dataclasses
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, as_completed
+from typing import Any
+
+import jax
+import numpy as np
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Host:
+    """A function that is called with NumPy arrays. Build one with `jaxga.host`."""
+
+    fun: Callable[..., Any]
+    vectorized: bool = False
+    executor: Executor | None = None
+
+    def __call__(self, *args: Any) -> Any:
+        return self.fun(*args)
+
+    def answers(
+        self, count: int, inputs: tuple[Any, ...], args: tuple[Any, ...]
+    ) -> Iterator[tuple[Any, Any]]:
+        """Yield (rows, output) as calls end. Each of `inputs` is a pytree with `count` rows."""
+        if not self.vectorized:
+            parts: list[Any] = list(range(count))
+        else:
+            workers = getattr(self.executor, "_max_workers", os.cpu_count()) if self.executor else 1
+            parts = np.array_split(np.arange(count), min(count, workers or 1))
+        leaves, structure = jax.tree.flatten(inputs)
+        calls = ((rows, structure.unflatten([leaf[rows] for leaf in leaves])) for rows in parts)
+        if self.executor is None:
+            for rows, taken in calls:
+                yield rows, self.fun(*taken, *args)
+            return
+        futures = {self.executor.submit(self.fun, *taken, *args): rows for rows, taken in calls}
+        try:
+            for future in as_completed(futures):
+                yield futures[future], future.result()
+        finally:
+            for future in futures:
+                future.cancel()
+
+
+def host(fun: Callable[..., Any], vectorized: bool = False, executor: Executor | None = None) -> Host:
+    """Wrap a Python or NumPy function, so that a search calls it on the host.
+
+    Outside `jit`, the search is then in float64 and the function runs on the calling thread.
+
+    Args:
+        fun: Takes one point and returns a number.
+        vectorized: `fun` takes an (n, d) array instead, and returns n numbers. n varies, and can be 1.
+        executor: A `concurrent.futures` executor, which evaluates the points of a block side by side.
+    """
+    if not callable(fun):
+        raise TypeError(f"fun must be callable, got {fun!r}")
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError(f"executor must be a concurrent.futures executor, got {executor!r}")
+    return Host(fun.fun if isinstance(fun, Host) else fun, bool(vectorized), executor)
+
+
+def read_values(output: Any, rows: Any) -> Any:
+    """The objective's values, from what it returned for one row or for an array of rows."""
+    if isinstance(output, float) and isinstance(rows, int):
+        return output
+    values = np.asarray(output)
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"fun must return real numbers, got {output!r}")
+    if isinstance(rows, int):
+        if values.size != 1:
+            raise ValueError(f"fun must return one scalar, got shape {values.shape}; reduce it, say with sum")
+        return values.item()
+    if values.shape != rows.shape:
+        raise ValueError(
+            f"a vectorized fun must return shape {rows.shape} for {len(rows)} points, got shape "
+            f"{values.shape}; return one number for each row"
+        )
+    return values
+
+
+def read_violations(output: Any, rows: Any) -> Any:
+    """The sum of the constraints' positive parts, likewise."""
+    values = np.asarray(output)
+    if values.dtype.kind not in "iuf":
+        raise TypeError(f"constraints must return numbers that are ≤ 0 where feasible, got {output!r}")
+    if isinstance(rows, int):
+        return np.maximum(values, 0).sum()
+    if values.shape[:1] != rows.shape:
+        raise ValueError(
+            f"vectorized constraints must return a row for each of {len(rows)} points, got {values.shape}"
+        )
+    return np.maximum(values, 0).reshape(len(rows), -1).sum(axis=1)

@@ -1,0 +1,21 @@
+"""How long the device runs before Python looks in."""
+
+import time
+
+_SECONDS = 0.1  # prompt for Ctrl-C and a progress bar, and long against the cost of a synchronisation
+
+
+class Pace:
+    """Chooses the number of steps in each slice of a loop from the speed of the last slice."""
+
+    def __init__(self) -> None:
+        self._steps, self._started = 1, 0.0
+
+    def start(self) -> int:
+        self._started = time.perf_counter()
+        return self._steps
+
+    def finish(self, steps: int) -> None:
+        seconds = max(time.perf_counter() - self._started, 1e-6)
+        if steps > 0:
+            self._steps = max(1, min(int(steps * _SECONDS / seconds), 2**24))

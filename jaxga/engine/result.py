@@ -1,0 +1,142 @@
+"""What a search returns."""
+
+import collections
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxga.checks import is_traced
+from jaxga.engine.history import History
+from jaxga.pytree import Module, static
+from jaxga.stop.rule import Reason
+
+
+class Result(Module):
+    """The outcome of one run, or of a batch, where every array has a leading axis.
+
+    Attributes:
+        x: The best point, with the structure of the bounds.
+        fun: Its value. For a noisy objective, the mean of fresh evaluations.
+        success: Whether convergence or a target ended the run, on a finite and feasible point.
+        status: The number of the reason for which the run ended.
+        nfev: Evaluations of the objective.
+        njev: Evaluations of its gradient.
+        nit: Generations after the first.
+        violation: The sum of the constraints' positive parts at `x`.
+        stderr: The standard error of `fun` for a noisy objective, else None.
+        history: The course of the best value, if it was asked for.
+        details: What the algorithm and the rule report, by name.
+    """
+
+    x: Any
+    fun: Array
+    success: Array
+    status: Array
+    nfev: Array
+    njev: Array
+    nit: Array
+    violation: Array
+    stderr: Array | None
+    history: History | None
+    details: dict[str, Any]
+    reasons: tuple[Reason, ...] = static()
+    maximize: bool = static()
+
+    @property
+    def evidence(self) -> Any:
+        """What a search with restarts found in its epochs, or None."""
+        return self.details.get("evidence")
+
+    @property
+    def reason(self) -> Any:
+        """The name of the rule that ended the run; for a batch, an array of names."""
+        names = {reason.status: reason.name for reason in self.reasons}
+        named = np.vectorize(names.__getitem__, otypes=[object])(np.asarray(self.status))
+        return named.astype(str) if named.ndim else named.item()
+
+    @property
+    def message(self) -> str:
+        """Why the run ended and what to try if it failed; for a batch, a line for each reason."""
+        if is_traced(self.status):
+            raise TypeError("message needs concrete values; return the Result from jit or vmap, then read it")
+        messages = {reason.status: reason.message for reason in self.reasons}
+        statuses = np.asarray(self.status)
+        if statuses.ndim == 0:
+            return messages[int(statuses)]
+        counts = collections.Counter(statuses.ravel().tolist()).most_common()
+        return "\n".join(f"{count:,} of {statuses.size:,} runs: {messages[code]}" for code, count in counts)
+
+    @property
+    def best(self) -> "Result":
+        """The best run of a batch: the least violation, then the best value."""
+        if self.fun.ndim == 0:
+            return self
+        xp = jnp if is_traced(self) else np
+        costs = xp.asarray(self.fun).ravel() * (-1 if self.maximize else 1)
+        index = xp.lexsort((costs, xp.asarray(self.violation).ravel()))[0]
+        return self[xp.unravel_index(index, self.fun.shape)]
+
+    def __getitem__(self, index: Any) -> "Result":
+        """Some runs of a batch."""
+        if self.fun.ndim == 0:
+            raise TypeError("this Result holds one run, so it cannot be indexed; read result.x or result.fun")
+        if isinstance(index, int) and not -len(self.fun) <= index < len(self.fun):
+            raise IndexError(f"run {index} is out of range for a batch of {len(self.fun)}")
+        return jax.tree.map(lambda rows: rows[index], self)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not isinstance(self.fun, jax.Array | np.ndarray | np.generic):
+            return f"Result(x={self.x!r}, fun={self.fun!r}, status={self.status!r}, ...)"
+        rows = self._describe_batch() if self.fun.ndim else self._describe_run()
+        return "\n".join(f"{name:>9}: " + text.replace("\n", "\n" + " " * 11) for name, text in rows.items())
+
+    def _describe_point(self) -> dict[str, str]:
+        with np.printoptions(precision=8, threshold=40, linewidth=88):
+            x = jax.tree.map(lambda leaf: _Verbatim(np.asarray(leaf)), self.x)
+            rows = {"x": repr(x), "fun": _format(self.fun)}
+        if self.stderr is not None:
+            rows["fun"] += f" ± {float(self.stderr):.2g}"
+        if self.violation > 0:
+            rows["violation"] = f"{float(self.violation):.3g}"
+        return rows
+
+    def _describe_run(self) -> dict[str, str]:
+        rows = self._describe_point() | {"success": str(bool(self.success)), "message": self.message}
+        if self.evidence is not None:
+            rows["evidence"] = self.evidence.describe()
+        return rows | {name: f"{int(getattr(self, name)):,}" for name in ("nfev", "njev", "nit")}
+
+    def _describe_batch(self) -> dict[str, str]:
+        values, spent = np.sort(np.asarray(self.fun), axis=None), np.sort(np.asarray(self.nfev), axis=None)
+        low, middle, high = (_format(values[index]) for index in (0, len(values) // 2, -1))
+        return {
+            "runs": f"{values.size:,}",
+            **{f"best {name}"[-9:]: text for name, text in self.best._describe_point().items()},
+            "fun": f"median {middle}, from {low} to {high}",
+            "nfev": f"median {spent[len(spent) // 2]:,}, from {spent[0]:,} to {spent[-1]:,}",
+            "success": f"{int(np.sum(np.asarray(self.success))):,} of {values.size:,}",
+            "message": self.message,
+        }
+
+
+def _format(value: Any) -> str:
+    return f"{float(value):.{7 if value.dtype == np.float32 else 12}g}"
+
+
+class _Verbatim:
+    def __init__(self, value: Any) -> None:
+        self.text = str(value)
+
+    def __repr__(self) -> str:
+        return self.text
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C ended a search. `result` has the best point so far."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__("the search was interrupted; catch jaxga.Interrupted and read its .result")
+        self.result = result

@@ -1,0 +1,193 @@
+"""One run: its state, one generation, and the loop."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxga import random
+from jaxga.algorithms.algorithm import Algorithm
+from jaxga.checks import MAX_COUNT
+from jaxga.engine import noise, status
+from jaxga.engine.evaluator import Evaluator, Tally
+from jaxga.engine.history import Recorder
+from jaxga.engine.result import Result
+from jaxga.pytree import Module, select, static
+from jaxga.stop.observation import Observation
+from jaxga.stop.rule import Rule, initial_state
+
+# Streams of a run that lie beyond those of its generations.
+_INIT, _NOISE, _RULE, _FINISH = np.arange(2**31, 2**31 + 4, dtype=np.uint32)
+
+
+class State(Module):
+    """All that one run carries from a generation to the next."""
+
+    seed: Array
+    steps: Array
+    status: Array
+    algorithm: Any
+    rule: Any
+    tally: Tally
+    recorder: Recorder | None
+
+    @property
+    def running(self) -> Array:
+        return self.status == status.RUNNING
+
+    @property
+    def x(self) -> Any:
+        return self.tally.best.x
+
+    @property
+    def fun(self) -> Array:
+        return self.tally.best.value
+
+    @property
+    def nfev(self) -> Array:
+        return self.tally.evaluations
+
+    @property
+    def nit(self) -> Array:
+        return jnp.maximum(self.steps - 1, 0)
+
+
+class Search(Module):
+    """A problem with its algorithm and rule, as pure functions of a state. Build one with `jaxga.search`."""
+
+    evaluator: Evaluator
+    algorithm: Algorithm
+    stop: Rule
+    history: int = static(default=0)
+    reserve: int = static(default=0)  # evaluations kept back for the final estimate of a noisy objective
+
+    def init(self, key: Any, run: Any = 0) -> State:
+        """The state of run number `run` under `key`. Nothing is evaluated until the first step."""
+        return _init(self, random.seed_words(key), run)
+
+    def step(self, state: State) -> State:
+        """One generation. A run that has ended stays as it is."""
+        return _step(self, state)
+
+    def result(self, state: State) -> Result:
+        """The outcome so far. If the run has ended, this includes the algorithm's final polish."""
+        return _result(self, state)
+
+    def advance(self, state: State, steps: Any = MAX_COUNT) -> State:
+        """Step until the run ends, or at most `steps` times."""
+        return _advance(self, state, steps)
+
+
+def observe(search: Search, algorithm_state: Any, tally: Tally, generation: Array) -> Observation:
+    population = search.algorithm.members(algorithm_state)
+    return Observation(
+        generation=generation,
+        evaluations=tally.evaluations,
+        best=tally.best.cost,
+        costs=population.costs,
+        genomes=population.genomes,
+        sign=search.evaluator.sign,
+        feasible=tally.best.violation == 0,
+        signals=search.algorithm.signals(algorithm_state),
+    )
+
+
+@jax.jit
+def _init(search: Search, words: Array, run: Array) -> State:
+    seed, space = jax.random.key_data(random.stream(words, run)), search.evaluator.space
+    algorithm_state = search.algorithm.init(random.stream(seed, _INIT), space)
+    tally = search.evaluator.init(jax.random.key_data(random.stream(seed, _NOISE)))
+    blank = observe(search, algorithm_state, tally, jnp.int32(0))
+    for name in search.stop.needs:
+        if name not in blank.signals:
+            raise ValueError(
+                f"stop needs the signal {name!r}, which {type(search.algorithm).__name__} does not give; "
+                "choose another rule, or an algorithm that can feed this one"
+            )
+    recorder = Recorder.empty(search.history, space.dtype) if search.history else None
+    rule_state = initial_state(search.stop, blank)
+    return State(seed, jnp.int32(0), jnp.int32(status.RUNNING), algorithm_state, rule_state, tally, recorder)
+
+
+def _generation(search: Search, state: State) -> State:
+    evaluator = noise.without_reserve(search.evaluator, search.reserve)
+    tally = state.tally.replace(active=state.running)
+    key = random.stream(state.seed, state.steps)
+    algorithm_state, tally = search.algorithm.step(state.algorithm, tally, key, evaluator)
+    rule_state = state.rule
+    if search.stop.samples:
+        rule_key = random.stream(state.seed, _RULE)
+        rule_state, tally = evaluator.when(
+            state.steps == 0, lambda *pair: search.stop.prepare(*pair, rule_key, evaluator), rule_state, tally
+        )
+    rule_state, fired = search.stop.update(rule_state, observe(search, algorithm_state, tally, state.steps))
+    return State(
+        seed=state.seed,
+        steps=state.steps + 1,
+        status=_status(search.stop, fired, evaluator, tally, state.steps),
+        algorithm=algorithm_state,
+        rule=jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), rule_state, state.rule),
+        tally=tally.replace(active=state.tally.active),
+        recorder=state.recorder and state.recorder.record(state.steps, tally),
+    )
+
+
+def _status(stop: Rule, fired: Any, evaluator: Evaluator, tally: Tally, generation: Array) -> Array:
+    # Generations count against the cap too, so that one which evaluates nothing cannot repeat for ever.
+    spent = (evaluator.remaining(tally) <= 0) | (generation >= evaluator.limit)
+    code = jnp.where(spent, status.CAPPED, status.RUNNING)
+    for index, reason in enumerate(status.rule_reasons(stop), start=1):
+        code = jnp.where(jnp.asarray(fired, np.int32) == index, reason.status or 0, code)
+    code = jnp.where(jnp.any(evaluator.space.free), code, status.FIXED)
+    code = jnp.where(tally.best.cost == -jnp.inf, status.UNBOUNDED, code)
+    return jnp.where(tally.halted, status.INTERRUPTED, code).astype(np.int32)
+
+
+@jax.jit
+def _step(search: Search, state: State) -> State:
+    return select(state.running, _generation(search, state), state)
+
+
+@jax.jit
+def _advance(search: Search, state: State, steps: Array) -> State:
+    last = state.steps + jnp.minimum(steps, MAX_COUNT - state.steps)
+    return lax.while_loop(
+        lambda state: state.running & (state.steps < last), lambda state: _generation(search, state), state
+    )
+
+
+@jax.jit
+def _result(search: Search, state: State) -> Result:
+    evaluator, key = search.evaluator, random.stream(state.seed, _FINISH)
+    ended = ~state.running & (state.status != status.INTERRUPTED) & jnp.isfinite(state.tally.best.cost)
+    tally, stderr = state.tally.replace(active=ended), None
+    if evaluator.noisy:
+        finalists = search.algorithm.finalists(state.algorithm)
+        tally, stderr = noise.estimate(evaluator, tally, finalists, search.reserve)
+    else:
+        tally = search.algorithm.finish(state.algorithm, tally, key, evaluator)
+    best = tally.best
+
+    code = jnp.where(best.cost == -jnp.inf, status.UNBOUNDED, state.status)
+    code = jnp.where(best.value == evaluator.sign * jnp.inf, status.NO_FINITE_VALUE, code)
+    code = jnp.where(best.violation > 0, status.INFEASIBLE, code)
+    code = jnp.where(tally.halted | (state.status == status.INTERRUPTED), status.INTERRUPTED, code)
+    code = jnp.where(state.running, status.RUNNING, code).astype(np.int32)
+    reasons = status.all_reasons(search.stop)
+    return Result(
+        x=best.x,
+        fun=best.value,
+        success=jnp.any(code == np.array([reason.status for reason in reasons if reason.success])),
+        status=code,
+        nfev=tally.evaluations,
+        njev=tally.gradients,
+        nit=state.nit,
+        violation=best.violation,
+        stderr=stderr,
+        history=state.recorder and state.recorder.history(state.nit, tally.evaluations, best.value),
+        details=search.algorithm.report(state.algorithm, evaluator) | search.stop.report(state.rule),
+        reasons=reasons,
+        maximize=evaluator.maximize,
+    )

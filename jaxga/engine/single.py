@@ -1,0 +1,37 @@
+"""One run, advanced in slices."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxga.engine.lanes import interrupt
+from jaxga.engine.pace import Pace
+from jaxga.engine.progress import Progress, Snapshot
+from jaxga.engine.result import Result
+from jaxga.engine.search import Search
+from jaxga.engine.supervisor import Supervisor
+
+
+def run_single(search: Search, words: Any, device: Any, supervisor: Supervisor, shown: bool) -> Result | None:
+    """The result, which is of an unfinished run if the supervisor has a failure, or None without a run."""
+    snapshot, result = Snapshot(), None
+
+    def work() -> None:
+        nonlocal snapshot, result
+        placed = jax.device_put(search, device)
+        state, pace, steps = placed.init(words), Pace(), 0
+        while not snapshot.ended and not supervisor.stopping:
+            state = placed.advance(state, pace.start())
+            pace.finish(int(state.steps) - steps)
+            snapshot, steps = Snapshot.of(state), int(state.steps)
+        result = jax.block_until_ready(placed.result(state if snapshot.ended else interrupt(state)))
+        snapshot = Snapshot(1, int(result.nfev), (0, float(np.asarray(result.fun))))
+
+    progress = Progress(None, shown)
+    try:
+        supervisor.run([work], lambda: progress.show(snapshot))
+        progress.show(snapshot)
+    finally:
+        progress.close()
+    return result

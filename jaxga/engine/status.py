@@ -1,0 +1,49 @@
+"""The endings that the engine itself declares, and the numbering of all endings."""
+
+from jaxga.stop.rule import Reason, Rule
+
+RUNNING, CAPPED, NO_FINITE_VALUE, INFEASIBLE, INTERRUPTED, FIXED, UNBOUNDED = range(7)
+_FIRST_UNLISTED = 100
+
+_ENDINGS = (
+    Reason("running", "The run has not ended.", False, RUNNING),
+    Reason(
+        "max_evaluations",
+        "The budget of max_evaluations was spent before a rule fired; raise it to search for longer.",
+        False,
+        CAPPED,
+    ),
+    Reason(
+        "no_finite_value",
+        "The objective gave no finite value, only NaN or infinity; check it, and the bounds.",
+        False,
+        NO_FINITE_VALUE,
+    ),
+    Reason(
+        "infeasible",
+        "No feasible point was found, and x violates the constraints least; check them, or search for longer.",
+        False,
+        INFEASIBLE,
+    ),
+    Reason("interrupted", "The run was interrupted; x is its best point so far.", False, INTERRUPTED),
+    Reason("fixed", "The bounds fix every variable, so there was nothing to search.", True, FIXED),
+    Reason(
+        "unbounded",
+        "The objective is infinitely good at x; check it there, or narrow the bounds.",
+        False,
+        UNBOUNDED,
+    ),
+)
+
+
+def rule_reasons(rule: Rule) -> tuple[Reason, ...]:
+    """The rule's reasons, each with a status."""
+    return tuple(
+        reason._replace(status=_FIRST_UNLISTED + index) if reason.status is None else reason
+        for index, reason in enumerate(rule.reasons)
+    )
+
+
+def all_reasons(rule: Rule) -> tuple[Reason, ...]:
+    """Every way in which a run under this rule can end."""
+    return _ENDINGS + rule_reasons(rule)

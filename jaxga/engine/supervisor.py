@@ -1,0 +1,91 @@
+"""Threads drive the device, so that the calling thread is free for host functions, progress and Ctrl-C."""
+
+import contextlib
+import queue
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+
+# JAX's context managers hold for one thread only.
+_SETTINGS = (
+    "enable_x64",
+    "default_device",
+    "default_matmul_precision",
+    "numpy_dtype_promotion",
+    "numpy_rank_promotion",
+    "threefry_partitionable",
+    "disable_jit",
+    "log_compiles",
+)
+
+
+class Supervisor:
+    """Runs jobs on threads and serves their requests. The first failure or Ctrl-C asks them all to end."""
+
+    def __init__(self) -> None:
+        self.failure: BaseException | None = None
+        self._wakeups: queue.SimpleQueue[None] = queue.SimpleQueue()
+        self._request: tuple[Callable[[], None], threading.Lock] | None = None
+        self._one_request = threading.Lock()
+
+    @property
+    def stopping(self) -> bool:
+        return self.failure is not None
+
+    def delegate(self, work: Callable[[], None]) -> None:
+        """From another thread, have the calling thread do `work`. It is skipped after a failure."""
+        with self._one_request:
+            if self.stopping:
+                return
+            finished = threading.Lock()
+            finished.acquire()
+            self._request = work, finished
+            self._wakeups.put(None)
+            # Ctrl-C can strike the calling thread between any two lines, so do not rely on an answer.
+            while not finished.acquire(timeout=0.1) and not self.stopping:
+                pass
+
+    def run(self, jobs: Sequence[Callable[[], None]], tick: Callable[[], None]) -> None:
+        """Return when every job has. `tick` is called at least ten times a second while all is idle."""
+        settings = {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS}
+        ended = [threading.Event() for _ in jobs]
+        for job, event in zip(jobs, ended, strict=True):
+            threading.Thread(target=self._work, args=(job, settings, event), name="jaxga").start()
+        while True:
+            try:
+                while not all(event.is_set() for event in ended):
+                    with contextlib.suppress(queue.Empty):
+                        self._wakeups.get(timeout=0.1)
+                    self._serve()
+                    tick()
+                return
+            except BaseException as error:
+                if self.stopping:  # a second Ctrl-C does not wait
+                    raise
+                self.failure = error
+
+    def _serve(self) -> None:
+        if self._request is None:
+            return
+        (work, finished), self._request = self._request, None
+        try:
+            if not self.stopping:
+                work()
+        except BaseException as error:
+            self.failure = error
+        finally:
+            finished.release()
+
+    def _work(self, job: Callable[[], None], settings: dict[str, Any], ended: threading.Event) -> None:
+        try:
+            with contextlib.ExitStack() as stack:
+                for name, value in settings.items():
+                    stack.enter_context(getattr(jax, name)(value))
+                job()
+        except BaseException as error:
+            self.failure = self.failure or error
+        finally:
+            ended.set()
+            self._wakeups.put(None)

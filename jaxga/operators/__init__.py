@@ -1,0 +1,31 @@
+"""The parts of a genetic algorithm. To write one, subclass its base and define `__call__`."""
+
+from jaxga.operators.context import Context
+from jaxga.operators.crossover import SBX, Blend, Crossover, Line, MultiPoint, Uniform
+from jaxga.operators.mutation import Gaussian, Multiscale, Mutation, NonUniform, Polynomial
+from jaxga.operators.replacement import AgainstParent, Elitist, Replacement
+from jaxga.operators.selection import LinearRank, Roulette, Selection, Tournament
+from jaxga.population import Population
+
+__all__ = [
+    "SBX",
+    "AgainstParent",
+    "Blend",
+    "Context",
+    "Crossover",
+    "Elitist",
+    "Gaussian",
+    "Line",
+    "LinearRank",
+    "MultiPoint",
+    "Multiscale",
+    "Mutation",
+    "NonUniform",
+    "Polynomial",
+    "Population",
+    "Replacement",
+    "Roulette",
+    "Selection",
+    "Tournament",
+    "Uniform",
+]

@@ -1,0 +1,138 @@
+"""The entry points: `minimize`, `maximize` and `search`."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxga import random
+from jaxga.algorithms import Algorithm
+from jaxga.checks import check_size
+from jaxga.engine.assembly import assemble, callees, make_evaluator
+from jaxga.engine.eager import run_eagerly
+from jaxga.engine.result import Result
+from jaxga.engine.search import Search
+from jaxga.engine.supervisor import Supervisor
+from jaxga.engine.traced import is_tracing, run_traced
+from jaxga.spaces import as_space
+from jaxga.stop import Rule
+
+MAX_RUNS = 100_000_000
+
+
+def minimize(
+    fun: Callable[..., Any],
+    bounds: Any,
+    key: Any = 0,
+    args: Any = (),
+    x0: Any = None,
+    algorithm: Algorithm | None = None,
+    stop: Rule | None = None,
+    constraints: Callable[..., Any] | None = None,
+    max_evaluations: Any = None,
+    runs: int | None = None,
+    history: bool | int = False,
+    progress: bool = False,
+    *,
+    devices: Sequence[Any] | None = None,
+) -> Result:
+    """Find the lowest value of `fun` within `bounds`, and say why the search ended.
+
+    Args:
+        fun: `fun(x, *args)` scores one point. Write it in JAX, or wrap it in `jaxga.host`.
+        bounds: (low, high) pairs, a `scipy.optimize.Bounds`, or a pytree of `Real`, `Integer`,
+            `Categorical`, `Binary` and `Permutation`. `x` has the same structure.
+        key: An integer or a JAX key.
+        args: More arguments for `fun` and `constraints`. New data of the same shapes does not recompile.
+        x0: A point to put in the first population.
+        algorithm: By default `jaxga.algorithms.Auto()`.
+        stop: A rule from `jaxga.stop`, in place of the algorithm's own.
+        constraints: `constraints(x, *args)` gives an array that is ≤ 0 throughout where `x` is feasible.
+        max_evaluations: A hard cap on each run, polish and restarts included. The default is 50,000 for
+            each variable and at least 100,000, or none if the rule has a budget of its own.
+        runs: Make this many independent runs. Every array of the result gains a leading axis.
+        history: Record the course of the best value, in 512 entries or in as many as given.
+        progress: Show a progress bar.
+        devices: The devices that share the runs. By default all, on all machines of `jax.distributed`.
+
+    Raises:
+        Interrupted: On Ctrl-C. It is a `KeyboardInterrupt` whose `result` has the best point so far.
+    """
+    return _optimize(maximize=False, **locals())
+
+
+def maximize(
+    fun: Callable[..., Any],
+    bounds: Any,
+    key: Any = 0,
+    args: Any = (),
+    x0: Any = None,
+    algorithm: Algorithm | None = None,
+    stop: Rule | None = None,
+    constraints: Callable[..., Any] | None = None,
+    max_evaluations: Any = None,
+    runs: int | None = None,
+    history: bool | int = False,
+    progress: bool = False,
+    *,
+    devices: Sequence[Any] | None = None,
+) -> Result:
+    """Find the highest value of `fun` within `bounds`. The arguments are those of `minimize`."""
+    return _optimize(maximize=True, **locals())
+
+
+def search(
+    fun: Callable[..., Any],
+    bounds: Any,
+    *,
+    args: Any = (),
+    x0: Any = None,
+    algorithm: Algorithm | None = None,
+    stop: Rule | None = None,
+    constraints: Callable[..., Any] | None = None,
+    max_evaluations: Any = None,
+    history: bool | int = False,
+    maximize: bool = False,
+) -> Search:
+    """The search of `minimize` as pure `init`, `step` and `result`, for a loop of your own."""
+    space = as_space(bounds, x0)
+    called = callees(fun, constraints, args, space)
+    evaluator = make_evaluator(called, space, maximize, supervisor=None)
+    return assemble(evaluator, algorithm, stop, max_evaluations, history, called[0].samples)
+
+
+def _optimize(
+    *,
+    fun: Any,
+    bounds: Any,
+    key: Any,
+    args: Any,
+    x0: Any,
+    algorithm: Any,
+    stop: Any,
+    constraints: Any,
+    max_evaluations: Any,
+    runs: Any,
+    history: Any,
+    progress: bool,
+    devices: Any,
+    maximize: bool,
+) -> Result:
+    words = random.seed_words(key)
+    if runs is not None:
+        check_size("runs", runs, high=MAX_RUNS)
+    bounds = list(bounds) if isinstance(bounds, zip) else bounds
+    space = as_space(bounds, x0)
+    called = callees(fun, constraints, args, space)
+    supervisor = None if is_tracing() else Supervisor()
+    widened = supervisor is not None and called[0].on_device is None
+    with jax.enable_x64(True) if widened else contextlib.nullcontext():
+        evaluator = make_evaluator(
+            called, as_space(bounds, x0, np.float64) if widened else space, maximize, supervisor
+        )
+        assembled = assemble(evaluator, algorithm, stop, max_evaluations, history, called[0].samples)
+        if supervisor is None:
+            return run_traced(assembled, words, runs, bool(progress))
+        return run_eagerly(assembled, words, runs, devices, supervisor, bool(progress))

@@ -1,0 +1,190 @@
+"""Integer, categorical, binary and permutation variables."""
+
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxga.checks import MAX_COUNT, check_size, is_traced
+from jaxga.pytree import static
+from jaxga.spaces.variable import Variable, as_shape, settle_interval
+
+
+def to_level(genes: Array, count: Any) -> Array:
+    """Which of `count` equal parts of [0, 1] each gene lies in."""
+    return jnp.clip(jnp.floor(genes * count).astype(np.int32), 0, count - 1)
+
+
+def from_level(level: Any, count: Any) -> Any:
+    """The middle of a level's part of [0, 1]."""
+    return (level + 0.5) / count
+
+
+class Integer(Variable):
+    """Whole numbers from `low` to `high`, both included, as int32."""
+
+    low: Any
+    high: Any
+    shape: Any = static(default=())
+
+    kind: ClassVar[str] = "integer"
+
+    def __post_init__(self) -> None:
+        settle_interval(self)
+        for end in (self.low, self.high):
+            if not is_traced(end) and np.any((end != np.floor(end)) | (np.abs(end) > MAX_COUNT)):
+                raise ValueError(f"bounds of Integer must be whole numbers that fit int32, got {end}")
+        vars(self).update(low=self.low.astype(np.int32), high=self.high.astype(np.int32))
+
+    def decode(self, genes: Array) -> Array:
+        return self.low + to_level(genes, self.levels())
+
+    def encode(self, value: Any) -> Any:
+        return from_level(value - self.low, self.levels())
+
+    def contains(self, value: Any) -> bool:
+        return bool(np.all((self.low <= value) & (value <= self.high) & (value == np.floor(value))))
+
+    def levels(self) -> Any:
+        return self.high - self.low + 1
+
+    def in_dtype(self, dtype: Any) -> Self:
+        most = min(2 ** (np.finfo(dtype).nmant - 1), MAX_COUNT)
+        if not is_traced(self) and np.any(self.high.astype(float) - self.low >= most):
+            raise ValueError(
+                f"bounds of Integer span more than the {most:,} values that {np.dtype(dtype)} genes tell "
+                f"apart, got ({self.low}, {self.high}); narrow them, enable float64 or use Real"
+            )
+        return self
+
+
+class Binary(Variable):
+    """Zeros and ones, as int32."""
+
+    shape: Any = static(default=())
+
+    kind: ClassVar[str] = "categorical"
+
+    def __post_init__(self) -> None:
+        vars(self)["shape"] = as_shape(self.shape)
+
+    def decode(self, genes: Array) -> Array:
+        return to_level(genes, 2)
+
+    def encode(self, value: Any) -> Any:
+        return from_level(value, 2)
+
+    def contains(self, value: Any) -> bool:
+        return bool(np.isin(value, (0, 1)).all())
+
+    def levels(self) -> Any:
+        return 2
+
+
+class Categorical(Variable):
+    """One of several choices that have no order.
+
+    `Categorical(3)` gives an index, and `Categorical([16, 32, 64])` one of the numbers. Other choices, such
+    as strings, reach the objective as themselves, so the objective then runs on the host.
+    """
+
+    choices: Any = static()
+    shape: Any = static(default=())
+
+    kind: ClassVar[str] = "categorical"
+
+    def __post_init__(self) -> None:
+        choices = self.choices
+        if isinstance(choices, int | np.integer):
+            check_size("choices", choices, high=100_000)
+            choices = range(choices)
+        if isinstance(choices, str | set) or not hasattr(choices, "__len__") or len(choices) == 0:
+            raise ValueError(f"choices must be a count or a list that is not empty, got {choices!r}")
+        choices = _Choices(choices.tolist() if hasattr(choices, "tolist") else choices)
+        vars(self).update(choices=choices, shape=as_shape(self.shape))
+
+    @property
+    def labelled(self) -> bool:
+        """Whether the choices are objects that no JAX array can hold. `decode` then gives their indices."""
+        return not all(isinstance(choice, int | float | np.number) for choice in self.choices)
+
+    def label(self, indices: np.ndarray) -> Any:
+        """The choices at these indices."""
+        return np.fromiter(self.choices, object, len(self.choices))[indices]
+
+    def decode(self, genes: Array) -> Array:
+        index = to_level(genes, self.levels())
+        if self.labelled:
+            return index
+        table = np.asarray(self.choices)
+        dtype = {"f": genes.dtype, "b": bool}.get(table.dtype.kind, np.int32)
+        return jnp.asarray(table, dtype)[index]
+
+    def encode(self, value: Any) -> Any:
+        if self.labelled:
+            entries = np.asarray(value, object).ravel() if self.shape else [value]
+            index = np.reshape([self.choices.index(entry) for entry in entries], self.shape)
+        else:
+            index = abs(value[..., None] - np.asarray(self.choices, float)).argmin(axis=-1)
+        return from_level(index, self.levels())
+
+    def contains(self, value: Any) -> bool:
+        if self.labelled:
+            entries = np.asarray(value, object).ravel() if self.shape else [value]
+            return all(entry in self.choices for entry in entries)
+        return bool(np.isclose(value[..., None], self.choices, rtol=1e-6, atol=0).any(axis=-1).all())
+
+    def levels(self) -> Any:
+        return len(self.choices)
+
+
+class _Choices(tuple):
+    """Compiled programs are looked up by their choices, which may be unhashable, and where 1 is not 1.0."""
+
+    def __hash__(self) -> int:
+        return len(self)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, tuple) or list(map(type, self)) != list(map(type, other)):
+            return False
+        return all(a is b or np.array_equal(a == b, True) for a, b in zip(self, other, strict=True))
+
+
+class Permutation(Variable):
+    """An ordering of 0 … length − 1. Its entries are the ranks of its genes."""
+
+    length: int = static()
+
+    kind: ClassVar[str] = "permutation"
+
+    def __post_init__(self) -> None:
+        check_size("length", self.length)
+
+    @property
+    def gene_shape(self) -> tuple[int, ...]:
+        return (self.length,)
+
+    def decode(self, genes: Array) -> Array:
+        return ranks(genes)
+
+    def encode(self, value: Any) -> Any:
+        return from_level(value, self.length)
+
+    def contains(self, value: Any) -> bool:
+        return np.array_equal(np.sort(value), np.arange(self.length))
+
+    def levels(self) -> Any:
+        return self.length
+
+
+def ranks(values: Array) -> Array:
+    """Each entry's place in the sorted last axis, from 0. Ties keep their order."""
+    count = values.shape[-1]
+    if count > 128:
+        return jnp.argsort(jnp.argsort(values)).astype(np.int32)
+    # Comparing all pairs vectorises, and beats a sort on short rows.
+    values = jnp.where(jnp.isnan(values), jnp.inf, values)
+    others, own = values[..., :, None], values[..., None, :]
+    earlier = jnp.arange(count)[:, None] < jnp.arange(count)
+    return jnp.sum((others < own) | ((others == own) & earlier), axis=-2, dtype=np.int32)

@@ -1,0 +1,65 @@
+"""Real variables, on a linear or a logarithmic scale."""
+
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxga.checks import is_traced
+from jaxga.pytree import static
+from jaxga.spaces.variable import Variable, as_array, settle_interval, substitute
+
+
+class Real(Variable):
+    """Real numbers from `low` to `high`, which may be arrays. `low == high` fixes a value.
+
+    With `log=True`, every decade gets the same attention.
+    """
+
+    low: Any
+    high: Any
+    shape: Any = static(default=())
+    log: bool = static(default=False)
+
+    kind: ClassVar[str] = "real"
+
+    def __post_init__(self) -> None:
+        settle_interval(self)
+        if self.log and not is_traced(self.low) and np.any(self.low <= 0):
+            raise ValueError(f"bounds with log=True must be positive, got low={self.low}")
+
+    def decode(self, genes: Array) -> Array:
+        if self.log:
+            value = jnp.exp(jnp.log(self.low) * (1 - genes) + jnp.log(self.high) * genes)
+            value = substitute(value, (genes == 0) | (genes == 1), jnp.where(genes == 0, self.low, self.high))
+        else:
+            value = self.low * (1 - genes) + self.high * genes  # exact at both ends, and cannot overflow
+        inside = (value >= self.low) & (value <= self.high)
+        return substitute(value, ~inside, jnp.where(value > self.high, self.high, self.low))
+
+    def encode(self, value: Any) -> Any:
+        xp = jnp if is_traced((self, value)) else np
+        low, high, value = (xp.log(part) if self.log else part / 2 for part in (self.low, self.high, value))
+        return xp.where(high > low, (value - low) / xp.where(high > low, high - low, 1), 0.5)
+
+    def contains(self, value: Any) -> bool:
+        # A value on a bound may have been rounded to float32, or the bound may have been.
+        rounded = any(part.dtype == np.float32 for part in (value, self.low, self.high))
+        low, high, value = (x.astype(np.float32 if rounded else float) for x in (self.low, self.high, value))
+        return bool(np.all((low <= value) & (value <= high)))
+
+    def levels(self) -> Any:
+        return as_array(self.low == self.high).astype(np.int32)
+
+    def in_dtype(self, dtype: Any) -> Self:
+        if is_traced(self):
+            return self.replace(low=self.low.astype(dtype), high=self.high.astype(dtype))
+        if max(np.abs(self.low).max(), np.abs(self.high).max()) > float(np.finfo(dtype).max):
+            raise ValueError(f"bounds ({self.low}, {self.high}) overflow {np.dtype(dtype)}; enable float64")
+        # Round inwards, so that no point lies outside the box as the user wrote it.
+        low, high = self.low.astype(dtype), self.high.astype(dtype)
+        wide = low < high
+        low = np.where(wide & (low < self.low), np.nextafter(low, high), low)
+        high = np.where(wide & (high > self.high), np.nextafter(high, low), high)
+        return self.replace(low=low, high=high)

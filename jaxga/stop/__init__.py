@@ -1,0 +1,21 @@
+"""Stopping rules. Combine them with `|` and `&`, or subclass `Rule`."""
+
+from jaxga.stop.budget import Evaluations, Generations
+from jaxga.stop.observation import Observation
+from jaxga.stop.rule import Reason, Rule
+from jaxga.stop.spread import Spread
+from jaxga.stop.stall import Stall
+from jaxga.stop.target import Target
+from jaxga.stop.variance import Variance
+
+__all__ = [
+    "Evaluations",
+    "Generations",
+    "Observation",
+    "Reason",
+    "Rule",
+    "Spread",
+    "Stall",
+    "Target",
+    "Variance",
+]

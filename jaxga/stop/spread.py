@@ -1,0 +1,36 @@
+"""Stop when the population's values have drawn together."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxga.checks import check_number
+from jaxga.pytree import Scalar, static
+from jaxga.stop.observation import Observation, rounding
+from jaxga.stop.rule import Reason, Rule
+
+
+class Spread(Rule):
+    """Stop when the worst member is within `tolerance` of the best.
+
+    The absolute form fires at once on a flat start, and allows for rounding. With `relative=True` the gap
+    must be strictly below `tolerance * |best|`, which depends on the level of f and never holds at 0.
+    """
+
+    tolerance: Scalar = 1e-4
+    relative: bool = static(default=False)
+
+    def __post_init__(self) -> None:
+        check_number("tolerance", self.tolerance, low=0)
+
+    def update(self, state: Any, seen: Observation) -> tuple[Any, Any]:
+        lowest = jnp.min(seen.costs)
+        gap = jnp.max(seen.costs) - lowest
+        if self.relative:
+            return state, gap < self.tolerance * jnp.abs(lowest)
+        return state, gap <= jnp.maximum(self.tolerance, rounding(lowest))
+
+    @property
+    def reasons(self) -> tuple[Reason, ...]:
+        message = "The spread of the population's values fell within tolerance."
+        return (Reason("spread", message, success=True, status=14),)

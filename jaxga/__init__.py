@@ -3,9 +3,9 @@
 from jaxga import algorithms, local, operators, problems, smoother, stop
 from jaxga.engine.history import History
 from jaxga.engine.host import host
-from jaxga.engine.noise import noisy
 from jaxga.engine.result import Interrupted, Result
 from jaxga.engine.search import Search, State
+from jaxga.noise import noisy
 from jaxga.optimize import maximize, minimize, search
 from jaxga.pytree import Module, static
 from jaxga.spaces import Binary, Categorical, Integer, Permutation, Real

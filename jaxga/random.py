@@ -1,7 +1,7 @@
-"""The search's random numbers: ordinary JAX keys on a generator that XLA fuses into its consumers.
+"""The search's random numbers: ordinary JAX keys on a generator that is fast on a CPU too.
 
 The generator is Threefry-2x32 with 13 rounds (Salmon, Moraes, Dror and Shaw, 2011). JAX's own has 20 rounds
-and is a loop on a CPU, which nothing fuses with. Every `jax.random` sampler but `poisson` takes these keys.
+and is a slow rolled loop on a CPU. Every `jax.random` sampler but `poisson` takes these keys.
 """
 
 import math
@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.random import define_prng_impl
+
+from jaxga.fusion import compute_once
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
@@ -42,16 +44,16 @@ def _counters(shape: tuple[int, ...]) -> Array:
 def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
     high, low = threefry(key, _counters(shape), _BITS)
     if width == 64:
-        return (high.astype(np.uint64) << np.uint64(32)) | low.astype(np.uint64)
-    return high.astype(f"uint{width}")
+        return compute_once((high.astype(np.uint64) << np.uint64(32)) | low.astype(np.uint64))
+    return compute_once(high).astype(f"uint{width}")
 
 
 def _split(key: Array, shape: tuple[int, ...]) -> Array:
-    return jnp.stack(threefry(key, _counters(shape), _SPLIT), axis=-1)
+    return compute_once(jnp.stack(threefry(key, _counters(shape), _SPLIT), axis=-1))
 
 
 def _fold_in(key: Array, number: Array) -> Array:
-    return jnp.stack(threefry(key, number.astype(np.uint32), _FOLD), axis=-1)
+    return compute_once(jnp.stack(threefry(key, number.astype(np.uint32), _FOLD), axis=-1))
 
 
 def _seed(number: Array) -> Array:

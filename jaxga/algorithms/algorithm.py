@@ -83,6 +83,6 @@ class Generational(Algorithm):
 
     def step(self, state: Any, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[Any, Tally]:
         first = state.generation == 0
-        state, tally = evaluator.when(first, lambda *pair: self.populate(*pair, key, evaluator), state, tally)
-        state, tally = evaluator.when(~first, lambda *pair: self.breed(*pair, key, evaluator), state, tally)
+        state, tally = evaluator.when(first, self.populate, state, tally, key, evaluator)
+        state, tally = evaluator.when(~first, self.breed, state, tally, key, evaluator)
         return state.replace(generation=state.generation + 1), tally

@@ -133,7 +133,7 @@ class Tsoulos(Generational):
         members, tally = _local_technique(members, tally, technique_key, evaluator)
         if self.variant == "GEN_S_M_LS":
             due = state.generation % self.period == 0
-            members, tally = evaluator.when(due, lambda *pair: self._refine(*pair, evaluator), members, tally)
+            members, tally = evaluator.when(due, self._refine, members, tally, evaluator)
         return state.replace(population=members), tally
 
     def finish(self, state: Any, tally: Tally, key: Array, evaluator: Evaluator) -> Tally:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxga.algorithms import Algorithm, Tsoulos
 from jaxga.checks import MAX_COUNT, check_count, check_instance, check_size, warn
-from jaxga.engine import noise
+from jaxga.engine import estimate
 from jaxga.engine.callback import Binding, HostFunction
 from jaxga.engine.evaluator import Evaluator
 from jaxga.engine.function import Function, JaxFunction
@@ -16,6 +16,7 @@ from jaxga.engine.history import DEFAULT_LENGTH
 from jaxga.engine.host import Host
 from jaxga.engine.search import Search
 from jaxga.engine.supervisor import Supervisor
+from jaxga.noise import Noisy
 from jaxga.pytree import with_dtype
 from jaxga.spaces import Space
 from jaxga.stop import Rule
@@ -30,9 +31,9 @@ class Callee:
         if not callable(fun):
             raise TypeError(f"{role} must be callable, got {fun!r}")
         self.role, self.args, self.samples = role, args if isinstance(args, tuple) else (args,), 0
-        if isinstance(fun, Host) and isinstance(fun.fun, noise.Noisy):
-            fun = noise.Noisy(Host(fun.fun.fun, fun.vectorized, fun.executor), fun.fun.samples)
-        if isinstance(fun, noise.Noisy):
+        if isinstance(fun, Host) and isinstance(fun.fun, Noisy):
+            fun = Noisy(Host(fun.fun.fun, fun.vectorized, fun.executor), fun.fun.samples)
+        if isinstance(fun, Noisy):
             if role != "fun":
                 raise TypeError(f"{role} cannot be noisy; only the objective can")
             fun, self.samples = fun.fun, fun.samples
@@ -84,7 +85,7 @@ def make_evaluator(
         space=space,
         objective=called[0].function(space, supervisor),
         constraints=called[1].function(space, supervisor) if len(called) > 1 else None,
-        limit=np.int32(MAX_COUNT),
+        limit=MAX_COUNT,
         maximize=maximize,
         noisy=noisy,
         differentiable=objective is not None and has_reals and not noisy and objective.has_gradient(space),
@@ -112,4 +113,4 @@ def assemble(
         check_size("history", history, low=3, high=1_000_000)
     length = DEFAULT_LENGTH * bool(history) if isinstance(history, bool | np.bool_) else history
     algorithm, stop = with_dtype((algorithm, stop), evaluator.space.dtype)
-    return Search(evaluator.replace(limit=limit), algorithm, stop, length, noise.BLOCKS * samples)
+    return Search(evaluator.replace(limit=limit), algorithm, stop, length, estimate.BLOCKS * samples)

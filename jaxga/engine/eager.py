@@ -1,4 +1,4 @@
-"""A search called from plain Python, which can show progress, leave finished runs behind and be interrupted."""
+"""A search called from plain Python, which can show progress, drop finished runs and be interrupted."""
 
 import contextlib
 from collections.abc import Sequence

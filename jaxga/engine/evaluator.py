@@ -83,9 +83,8 @@ class Evaluator(Module):
 
         index = jnp.argmin(costs)
         violation = tally.best.violation if violations is None else take(violations, index)
-        found = Best(
-            *jax.tree.map(lambda rows: take(rows, index), (costs, genomes, points, values)), violation
-        )
+        x = jax.tree.map(lambda rows: take(rows, index), points)
+        found = Best(take(costs, index), take(genomes, index), x, take(values, index), violation)
         improved = (found.cost < tally.best.cost) | ((tally.evaluations == 0) & take(valid, index))
         return costs, tally.replace(
             best=select(improved, found, tally.best),
@@ -144,18 +143,27 @@ class Evaluator(Module):
         return jnp.where(usable, (above - below) / jnp.diagonal(upper - lower), 0), tally
 
     def repeat(
-        self, going: Callable[[S], Any], body: Callable[[S, Tally], tuple[S, Tally]], state: S, tally: Tally
+        self,
+        going: Callable[[S], Any],
+        body: Callable[..., tuple[S, Tally]],
+        state: S,
+        tally: Tally,
+        *more: Any,
     ) -> tuple[S, Tally]:
-        """`lax.while_loop` for code that evaluates. It also ends when the cap is reached."""
-        return _loop(lambda state, tally: going(state) & (self.remaining(tally) > 0), body, state, tally)
+        """`lax.while_loop` for a `body(state, tally, *more)` that evaluates. It also ends at the cap."""
+
+        def funded(state: S, tally: Tally) -> Array:
+            return going(state) & (self.remaining(tally) > 0)
+
+        return _loop(funded, lambda state, tally: body(state, tally, *more), state, tally)
 
     def when(
-        self, condition: Any, body: Callable[[S, Tally], tuple[S, Tally]], state: S, tally: Tally
+        self, condition: Any, body: Callable[..., tuple[S, Tally]], state: S, tally: Tally, *more: Any
     ) -> tuple[S, Tally]:
-        """`lax.cond` for code that evaluates. Under `vmap` it costs nothing while no run needs it."""
+        """`lax.cond` for such a body. Under `vmap` it costs nothing while no run needs it."""
 
         def once(carry: tuple[Array, S], tally: Tally) -> tuple[tuple[Array, S], Tally]:
-            state, tally = body(carry[1], tally)
+            state, tally = body(carry[1], tally, *more)
             return (jnp.bool_(False), state), tally
 
         (_, state), tally = _loop(lambda carry, _: carry[0], once, (jnp.asarray(condition), state), tally)

@@ -31,7 +31,7 @@ class Host:
             workers = getattr(self.executor, "_max_workers", os.cpu_count()) if self.executor else 1
             parts = np.array_split(np.arange(count), min(count, workers or 1))
         leaves, structure = jax.tree.flatten(inputs)
-        calls = ((rows, structure.unflatten([leaf[rows] for leaf in leaves])) for rows in parts)
+        calls = ((rows, jax.tree.unflatten(structure, [leaf[rows] for leaf in leaves])) for rows in parts)
         if self.executor is None:
             for rows, taken in calls:
                 yield rows, self.fun(*taken, *args)

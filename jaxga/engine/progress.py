@@ -45,7 +45,8 @@ class Progress:
             from tqdm.auto import tqdm
 
             unit = " runs" if self._batch else " evaluations"
-            self._bar = tqdm(total=runs, unit=unit, miniters=0, file=sys.stderr, dynamic_ncols=True)
+            pause = 0.1 if sys.stderr.isatty() else 2.0  # a log file keeps every redraw
+            self._bar = tqdm(total=runs, unit=unit, miniters=0, mininterval=pause, dynamic_ncols=True)
 
     def show(self, snapshot: Snapshot) -> None:
         if self._bar is None:

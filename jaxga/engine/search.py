@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxga import random
 from jaxga.algorithms.algorithm import Algorithm
 from jaxga.checks import MAX_COUNT
-from jaxga.engine import noise, status
+from jaxga.engine import estimate, status
 from jaxga.engine.evaluator import Evaluator, Tally
 from jaxga.engine.history import Recorder
 from jaxga.engine.result import Result
@@ -112,7 +112,7 @@ def _init(search: Search, words: Array, run: Array) -> State:
 
 
 def _generation(search: Search, state: State) -> State:
-    evaluator = noise.without_reserve(search.evaluator, search.reserve)
+    evaluator = estimate.without_reserve(search.evaluator, search.reserve)
     tally = state.tally.replace(active=state.running)
     key = random.stream(state.seed, state.steps)
     algorithm_state, tally = search.algorithm.step(state.algorithm, tally, key, evaluator)
@@ -120,7 +120,7 @@ def _generation(search: Search, state: State) -> State:
     if search.stop.samples:
         rule_key = random.stream(state.seed, _RULE)
         rule_state, tally = evaluator.when(
-            state.steps == 0, lambda *pair: search.stop.prepare(*pair, rule_key, evaluator), rule_state, tally
+            state.steps == 0, search.stop.prepare, rule_state, tally, rule_key, evaluator
         )
     rule_state, fired = search.stop.update(rule_state, observe(search, algorithm_state, tally, state.steps))
     return State(
@@ -130,7 +130,7 @@ def _generation(search: Search, state: State) -> State:
         algorithm=algorithm_state,
         rule=jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), rule_state, state.rule),
         tally=tally.replace(active=state.tally.active),
-        recorder=state.recorder and state.recorder.record(state.steps, tally),
+        recorder=state.recorder.record(state.steps, tally) if state.recorder else None,
     )
 
 
@@ -165,7 +165,7 @@ def _result(search: Search, state: State) -> Result:
     tally, stderr = state.tally.replace(active=ended), None
     if evaluator.noisy:
         finalists = search.algorithm.finalists(state.algorithm)
-        tally, stderr = noise.estimate(evaluator, tally, finalists, search.reserve)
+        tally, stderr = estimate.final_estimate(evaluator, tally, finalists, search.reserve)
     else:
         tally = search.algorithm.finish(state.algorithm, tally, key, evaluator)
     best = tally.best
@@ -186,7 +186,7 @@ def _result(search: Search, state: State) -> Result:
         nit=state.nit,
         violation=best.violation,
         stderr=stderr,
-        history=state.recorder and state.recorder.history(state.nit, tally.evaluations, best.value),
+        history=state.recorder.history(state.nit, tally.evaluations, best.value) if state.recorder else None,
         details=search.algorithm.report(state.algorithm, evaluator) | search.stop.report(state.rule),
         reasons=reasons,
         maximize=evaluator.maximize,

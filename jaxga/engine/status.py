@@ -21,7 +21,7 @@ _ENDINGS = (
     ),
     Reason(
         "infeasible",
-        "No feasible point was found, and x violates the constraints least; check them, or search for longer.",
+        "No feasible point was found; x violates the constraints least. Check them, or search for longer.",
         False,
         INFEASIBLE,
     ),

@@ -22,12 +22,8 @@ class LocalSearch(Module):
         self, genome: Array, cost: Array, tally: Tally, evaluator: Evaluator
     ) -> tuple[Array, Array, Tally]:
         """Iterate to the end. Returns a genome that is no worse, its cost and the tally."""
-        state, tally = evaluator.repeat(
-            lambda state: ~state.done,
-            lambda *pair: self.step(*pair, evaluator),
-            self.init(genome, cost),
-            tally,
-        )
+        state = self.init(genome, cost)
+        state, tally = evaluator.repeat(lambda state: ~state.done, self.step, state, tally, evaluator)
         return state.genome, state.cost, tally
 
     def polish(self, tally: Tally, evaluator: Evaluator) -> Tally:

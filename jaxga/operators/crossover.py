@@ -22,7 +22,7 @@ class Crossover(Module):
 
 
 class Blend(Crossover):
-    """BLX-α: each gene is uniform between the parents', widened by `alpha` of their distance on both sides."""
+    """BLX-α: each gene is uniform between the parents', and `alpha` of their distance beyond each."""
 
     alpha: Scalar = 0.5
 
@@ -99,6 +99,7 @@ class Line(Crossover):
         count, size = first.shape
         gene_key, share_key = jax.random.split(key)
         draw = jax.random.uniform(share_key, (count, 1), np.float32).astype(first.dtype) * 2
-        on_line = first + (draw * (1 + 2 * self.reach) - self.reach) * (second - first)
-        mixed = jnp.where(random.coins(gene_key, (count, size)), second, first)
-        return jnp.where(draw < 1, jnp.clip(on_line, 0, 1), mixed)
+        # Products in place of `where`, which a CPU runs as branches that it cannot predict.
+        along, coins = draw * (1 + 2 * self.reach) - self.reach, random.coins(gene_key, (count, size))
+        share = (draw < 1) * along + (draw >= 1).astype(first.dtype) * coins
+        return jnp.clip(first + share * (second - first), 0, 1)

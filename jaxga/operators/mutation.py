@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxga import random
 from jaxga.checks import check_count, check_number
+from jaxga.fusion import compute_once
 from jaxga.operators.context import Context
 from jaxga.pytree import Count, Module, Scalar
 
@@ -106,6 +107,6 @@ class Multiscale(Mutation):
         # One draw serves twice: below `rate` it is uniform again once divided by it.
         draw = jax.random.uniform(scale_key, (count,), np.float32)
         scale = jnp.where(draw < self.rate, jnp.exp(-math.log(10) * self.decades * draw / self.rate), 0)
-        step = (scale * jax.random.normal(step_key, (count,), np.float32)).astype(genomes.dtype)
-        chosen = random.integers(gene_key, (count,), size)[:, None] == jnp.arange(size)
-        return jnp.where(chosen, jnp.clip(genomes + step[:, None], 0, 1), genomes)
+        step = compute_once((scale * jax.random.normal(step_key, (count,), np.float32)).astype(genomes.dtype))
+        chosen = compute_once(random.integers(gene_key, (count,), size))[:, None] == jnp.arange(size)
+        return jnp.clip(genomes + chosen * step[:, None], 0, 1)

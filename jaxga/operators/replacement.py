@@ -21,7 +21,7 @@ class Replacement(Module):
 
 
 class AgainstParent(Replacement):
-    """Each child takes its first parent's place unless it is worse. This keeps diversity and needs no sort."""
+    """Each child takes its first parent's place unless it is worse. It keeps diversity and needs no sort."""
 
     paired: ClassVar[bool] = True
 

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxga import random
 from jaxga.checks import check_number, check_size
+from jaxga.fusion import compute_once
 from jaxga.population import take
 from jaxga.pytree import Module, Scalar, static
 
@@ -29,7 +30,7 @@ class Tournament(Selection):
         winners, *rounds = random.integers(key, (self.size, count), len(costs))
         for challengers in rounds:
             winners = jnp.where(take(costs, challengers) < take(costs, winners), challengers, winners)
-        return winners
+        return compute_once(winners)
 
 
 class LinearRank(Selection):

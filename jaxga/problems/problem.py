@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxga.checks import check_number, is_traced
+from jaxga.noise import noisy
 from jaxga.problems.functions import Function, Moved, as_floats
 from jaxga.pytree import Module, static
+from jaxga.spaces import Integer, Real
 
 
 class Problem(Module):
@@ -48,6 +50,20 @@ class Problem(Module):
     def dim(self) -> int:
         """The number of variables."""
         return len(self.integer)
+
+    def arguments(self) -> dict[str, Any]:
+        """The keywords `fun`, `bounds` and `constraints` for `jaxga.minimize` or `jaxga.maximize`.
+
+        They declare the noise and the integer variables. In a mixed problem, `x` is a list of scalars.
+        """
+        bounds: Any = self.bounds
+        if all(self.integer):
+            bounds = Integer(bounds[:, 0], bounds[:, 1])
+        elif any(self.integer):
+            bounds = [
+                (Integer if whole else Real)(*pair) for whole, pair in zip(self.integer, bounds, strict=True)
+            ]
+        return {"fun": noisy(self) if self.noisy else self, "bounds": bounds, "constraints": self.constraints}
 
     def __call__(self, x: Any, key: jax.Array | None = None) -> jax.Array:
         """The value at `x`, in the dtype of `x`. Only a noisy problem uses `key`."""

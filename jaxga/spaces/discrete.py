@@ -118,7 +118,7 @@ class Categorical(Variable):
         if self.labelled:
             return index
         table = np.asarray(self.choices)
-        dtype = {"f": genes.dtype, "b": bool}.get(table.dtype.kind, np.int32)
+        dtype: Any = {"f": genes.dtype, "b": bool}.get(table.dtype.kind, np.int32)
         return jnp.asarray(table, dtype)[index]
 
     def encode(self, value: Any) -> Any:

@@ -1,6 +1,7 @@
 """Stopping rules. Combine them with `|` and `&`, or subclass `Rule`."""
 
 from jaxga.stop.budget import Evaluations, Generations
+from jaxga.stop.markov_chain import markov_threshold
 from jaxga.stop.observation import Observation
 from jaxga.stop.rule import Reason, Rule
 from jaxga.stop.spread import Spread
@@ -18,4 +19,5 @@ __all__ = [
     "Stall",
     "Target",
     "Variance",
+    "markov_threshold",
 ]

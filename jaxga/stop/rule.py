@@ -163,6 +163,6 @@ def initial_state(rule: Rule, blank: Observation) -> Any:
     name = type(rule).__name__
     if reason.shape != ():
         raise ValueError(f"stop: {name}.update must return (state, one flag), got {reason.shape} flags")
-    if jax.tree.structure(updated) != jax.tree.structure(state):
+    if jax.tree.structure(updated) != jax.tree.structure(state):  # type: ignore[operator]
         raise ValueError(f"stop: {name}.update must return a state like that of init, got {updated}")
     return jax.tree.map(lambda old, new: jnp.full(new.shape, old, new.dtype), state, updated)

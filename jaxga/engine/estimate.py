@@ -1,43 +1,16 @@
-"""Objectives that take a key: how they are declared, and the honest estimate that ends their search."""
+"""The honest estimate that ends the search of a noisy objective."""
 
-import dataclasses
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga.checks import check_size
 from jaxga.engine.evaluator import Evaluator, Tally
 from jaxga.population import take
 from jaxga.pytree import select
 
 # The reserve is spent in this many blocks: the last one estimates, and the others choose among finalists.
 BLOCKS = 5
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Noisy:
-    """An objective that takes a key. Build one with `jaxga.noisy`."""
-
-    fun: Callable[..., Any]
-    samples: int
-
-    def __call__(self, *args: Any) -> Any:
-        return self.fun(*args)
-
-
-def noisy(fun: Callable[..., Any], samples: int = 64) -> Noisy:
-    """Declare that `fun(x, key, *args)` is random, and that its mean is to be optimised.
-
-    Each evaluation gets a fresh JAX key; a function wrapped in `jaxga.host` gets a `numpy.random.Generator`.
-    The result's `fun` and `stderr` come from `samples` fresh evaluations at `x`.
-    """
-    if not callable(fun):
-        raise TypeError(f"fun must be callable, got {fun!r}")
-    check_size("samples", samples, low=2, high=1_000_000)
-    return Noisy(fun, samples)
 
 
 def without_reserve(evaluator: Evaluator, reserve: int) -> Evaluator:
@@ -47,7 +20,7 @@ def without_reserve(evaluator: Evaluator, reserve: int) -> Evaluator:
     return evaluator.replace(limit=evaluator.limit - jnp.minimum(reserve, evaluator.limit // 2))
 
 
-def estimate(evaluator: Evaluator, tally: Tally, finalists: Array, reserve: int) -> tuple[Tally, Array]:
+def final_estimate(evaluator: Evaluator, tally: Tally, finalists: Array, reserve: int) -> tuple[Tally, Array]:
     """Choose among the finalists by successive halving, then measure the winner on draws of its own.
 
     The luckiest draw of a search is biased, and so are the draws that chose the winner.
@@ -81,4 +54,4 @@ def estimate(evaluator: Evaluator, tally: Tally, finalists: Array, reserve: int)
     variance = jnp.sum(jnp.where(usable, costs - mean, 0) ** 2) / (drawn - 1)
     measured = fresh.best.replace(cost=mean, value=evaluator.sign * mean)
     best = select(drawn > 0, measured, tally.best)
-    return fresh.replace(best=best), jnp.where(drawn > 1, jax.lax.sqrt(variance / drawn), jnp.nan)
+    return fresh.replace(best=best), jnp.where(drawn > 1, jnp.sqrt(variance / drawn), jnp.nan)

@@ -1,0 +1,30 @@
+"""Declaring that an objective is random."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from jaxga.checks import check_size
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Noisy:
+    """An objective that takes a key. Build one with `jaxga.noisy`."""
+
+    fun: Callable[..., Any]
+    samples: int
+
+    def __call__(self, *args: Any) -> Any:
+        return self.fun(*args)
+
+
+def noisy(fun: Callable[..., Any], samples: int = 64) -> Noisy:
+    """Declare that `fun(x, key, *args)` is random, and that its mean is to be optimised.
+
+    Each evaluation gets a fresh JAX key; a function wrapped in `jaxga.host` gets a `numpy.random.Generator`.
+    The result's `fun` and `stderr` come from `samples` fresh evaluations at `x`.
+    """
+    if not callable(fun):
+        raise TypeError(f"fun must be callable, got {fun!r}")
+    check_size("samples", samples, low=2, high=1_000_000)
+    return Noisy(fun, samples)

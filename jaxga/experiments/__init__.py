@@ -1,0 +1,1 @@
+"""Configs, sweeps, reports and the reproductions of the papers."""

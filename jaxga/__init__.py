@@ -1,6 +1,7 @@
 """Genetic algorithms in JAX that know when to stop."""
 
 from jaxga import algorithms, local, operators, problems, smoother, stop
+from jaxga.constraints import equality
 from jaxga.engine.history import History
 from jaxga.engine.host import host
 from jaxga.engine.result import Interrupted, Result
@@ -25,6 +26,7 @@ __all__ = [
     "Search",
     "State",
     "algorithms",
+    "equality",
     "host",
     "local",
     "maximize",

@@ -39,8 +39,8 @@ class Algorithm(Module):
         """The algorithm as it runs on this problem. It settles defaults, or refuses the problem."""
         return self
 
-    def restart(self, key: Array, space: Space, doublings: Array) -> Any:
-        """A fresh state for a later epoch. A population that can grow is doubled this many times."""
+    def restart(self, key: Array, space: Space, epoch: Array, record: Array) -> Any:
+        """A fresh state after `epoch` epochs that reached the cost `record`. The population may grow."""
         return self.init(key, space)
 
     def finish(self, state: Any, tally: Tally, key: Array, evaluator: Evaluator) -> Tally:

@@ -17,6 +17,8 @@ from jaxga.operators import (
     Context,
     Crossover,
     Line,
+    MixedCrossover,
+    MixedMutation,
     Multiscale,
     Mutation,
     Replacement,
@@ -38,8 +40,8 @@ class GA(Algorithm):
     """Selection, crossover, mutation and replacement, with `population` children in each generation.
 
     Attributes:
-        crossover: By default `Line()`, and for discrete genes the operator that suits them.
-        mutation: By default `Multiscale()`, likewise.
+        crossover: By default `Line()`, or `MixedCrossover()` if some genes are discrete.
+        mutation: By default `Multiscale()`, or `MixedMutation()`.
         crossover_rate: The share of children made by crossover; the rest copy their first parent.
         polish: A local search to run from the best point at the end, such as `jaxga.local.LBFGS()`.
     """
@@ -66,7 +68,11 @@ class GA(Algorithm):
             check_instance("polish", self.polish, LocalSearch, "local.LBFGS()")
 
     def specialize(self, evaluator: Evaluator) -> "GA":
-        return self.replace(crossover=self.crossover or Line(), mutation=self.mutation or Multiscale())
+        real = evaluator.space.is_real
+        return self.replace(
+            crossover=self.crossover or (Line() if real else MixedCrossover()),
+            mutation=self.mutation or (Multiscale() if real else MixedMutation()),
+        )
 
     def init(self, key: Array, space: Space) -> GAState:
         return GAState(Population.unevaluated(space.sample(key, self.population)), jnp.int32(0))

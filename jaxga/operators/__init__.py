@@ -2,7 +2,9 @@
 
 from jaxga.operators.context import Context
 from jaxga.operators.crossover import SBX, Blend, Crossover, Line, MultiPoint, Uniform
+from jaxga.operators.mixed import MixedCrossover, MixedMutation
 from jaxga.operators.mutation import Gaussian, Multiscale, Mutation, NonUniform, Polynomial
+from jaxga.operators.permutation import Order, Rearrange
 from jaxga.operators.replacement import AgainstParent, Elitist, Replacement
 from jaxga.operators.selection import LinearRank, Roulette, Selection, Tournament
 from jaxga.population import Population
@@ -17,12 +19,16 @@ __all__ = [
     "Gaussian",
     "Line",
     "LinearRank",
+    "MixedCrossover",
+    "MixedMutation",
     "MultiPoint",
     "Multiscale",
     "Mutation",
     "NonUniform",
+    "Order",
     "Polynomial",
     "Population",
+    "Rearrange",
     "Replacement",
     "Roulette",
     "Selection",

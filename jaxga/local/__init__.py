@@ -2,5 +2,6 @@
 
 from jaxga.local.lbfgs import LBFGS
 from jaxga.local.local_search import LocalSearch
+from jaxga.local.nelder_mead import NelderMead
 
-__all__ = ["LBFGS", "LocalSearch"]
+__all__ = ["LBFGS", "LocalSearch", "NelderMead"]

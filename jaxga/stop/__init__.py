@@ -1,6 +1,12 @@
 """Stopping rules. Combine them with `|` and `&`, or subclass `Rule`."""
 
+from jaxga.stop.agreement import Agreement
+from jaxga.stop.andi import Andi
 from jaxga.stop.budget import Evaluations, Generations
+from jaxga.stop.converged import Converged
+from jaxga.stop.gene_matrix import GeneMatrix
+from jaxga.stop.landmarks import Landmarks
+from jaxga.stop.markov import Markov
 from jaxga.stop.markov_chain import markov_threshold
 from jaxga.stop.observation import Observation
 from jaxga.stop.rule import Reason, Rule
@@ -10,8 +16,14 @@ from jaxga.stop.target import Target
 from jaxga.stop.variance import Variance
 
 __all__ = [
+    "Agreement",
+    "Andi",
+    "Converged",
     "Evaluations",
+    "GeneMatrix",
     "Generations",
+    "Landmarks",
+    "Markov",
     "Observation",
     "Reason",
     "Rule",

@@ -6,6 +6,9 @@ from typing import Any
 
 from jaxga.checks import check_size
 
+DEFAULT_SAMPLES = 64
+MAX_SAMPLES = 1_000_000
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Noisy:
@@ -18,7 +21,7 @@ class Noisy:
         return self.fun(*args)
 
 
-def noisy(fun: Callable[..., Any], samples: int = 64) -> Noisy:
+def noisy(fun: Callable[..., Any], samples: int = DEFAULT_SAMPLES) -> Noisy:
     """Declare that `fun(x, key, *args)` is random, and that its mean is to be optimised.
 
     Each evaluation gets a fresh JAX key; a function wrapped in `jaxga.host` gets a `numpy.random.Generator`.
@@ -26,5 +29,5 @@ def noisy(fun: Callable[..., Any], samples: int = 64) -> Noisy:
     """
     if not callable(fun):
         raise TypeError(f"fun must be callable, got {fun!r}")
-    check_size("samples", samples, low=2, high=1_000_000)
+    check_size("samples", samples, low=2, high=MAX_SAMPLES)
     return Noisy(fun, samples)

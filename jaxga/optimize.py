@@ -1,6 +1,7 @@
-"""The entry points: `minimize`, `maximize` and `search`."""
+"""The entry points: `minimize`, `maximize`, `search` and `ask_tell`."""
 
 import contextlib
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,13 +10,17 @@ import numpy as np
 
 from jaxga import random
 from jaxga.algorithms import Algorithm
-from jaxga.checks import check_size
-from jaxga.engine.assembly import assemble, callees, make_evaluator
+from jaxga.checks import MAX_COUNT, check_size
+from jaxga.engine.ask_tell import AskTell
+from jaxga.engine.assembly import assemble, callees, is_declared_host, make_evaluator
 from jaxga.engine.eager import run_eagerly
+from jaxga.engine.function import Function
 from jaxga.engine.result import Result
+from jaxga.engine.script import ScriptedEvaluator
 from jaxga.engine.search import Search
 from jaxga.engine.supervisor import Supervisor
 from jaxga.engine.traced import is_tracing, run_traced
+from jaxga.noise import DEFAULT_SAMPLES, MAX_SAMPLES
 from jaxga.spaces import as_space
 from jaxga.stop import Rule
 
@@ -37,6 +42,7 @@ def minimize(
     progress: bool = False,
     *,
     devices: Sequence[Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Find the lowest value of `fun` within `bounds`, and say why the search ended.
 
@@ -56,6 +62,8 @@ def minimize(
         history: Record the course of the best value, in 512 entries or in as many as given.
         progress: Show a progress bar.
         devices: The devices that share the runs. By default all, on all machines of `jax.distributed`.
+        checkpoint: A file in which one run is saved as it goes. If it exists, the run is taken up from it,
+            under a larger budget if one is given.
 
     Raises:
         Interrupted: On Ctrl-C. It is a `KeyboardInterrupt` whose `result` has the best point so far.
@@ -78,6 +86,7 @@ def maximize(
     progress: bool = False,
     *,
     devices: Sequence[Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Find the highest value of `fun` within `bounds`. The arguments are those of `minimize`."""
     return _optimize(maximize=True, **locals())
@@ -103,6 +112,48 @@ def search(
     return assemble(evaluator, algorithm, stop, max_evaluations, history, called[0].samples)
 
 
+def ask_tell(
+    bounds: Any,
+    *,
+    x0: Any = None,
+    algorithm: Algorithm | None = None,
+    stop: Rule | None = None,
+    constrained: bool = False,
+    noisy: bool | int = False,
+    max_evaluations: Any = None,
+    runs: int | None = None,
+    history: bool | int = False,
+    maximize: bool = False,
+) -> AskTell:
+    """The search of `minimize` as pure `init`, `ask`, `tell` and `result`, for evaluations done elsewhere.
+
+    Args:
+        constrained: `tell` gets the values of constraints too.
+        noisy: The values are random. The search ends with an estimate from 64 fresh evaluations, or from
+            as many as given, like `samples` of `jaxga.noisy`.
+
+    The other arguments are those of `minimize`.
+    """
+    if callable(bounds):
+        raise TypeError(f"ask_tell takes no objective; its first argument is bounds, got {bounds!r}")
+    if runs is not None:
+        check_size("runs", runs, high=MAX_RUNS)
+    if isinstance(noisy, bool | np.bool_):
+        samples = DEFAULT_SAMPLES * bool(noisy)
+    else:
+        check_size("noisy", noisy, low=2, high=MAX_SAMPLES)
+        samples = int(noisy)
+    evaluator = ScriptedEvaluator(
+        space=as_space(bounds, x0),
+        objective=Function(),
+        constraints=Function() if constrained else None,
+        limit=MAX_COUNT,
+        maximize=bool(maximize),
+        noisy=samples > 0,
+    )
+    return AskTell.of(assemble(evaluator, algorithm, stop, max_evaluations, history, samples), runs)
+
+
 def _optimize(
     *,
     fun: Any,
@@ -118,13 +169,16 @@ def _optimize(
     history: Any,
     progress: bool,
     devices: Any,
+    checkpoint: Any,
     maximize: bool,
 ) -> Result:
     words = random.seed_words(key)
     if runs is not None:
         check_size("runs", runs, high=MAX_RUNS)
+    if checkpoint is not None:
+        _check_resumable(runs)
     bounds = list(bounds) if isinstance(bounds, zip) else bounds
-    space = as_space(bounds, x0)
+    space = as_space(bounds, x0, np.float64 if is_declared_host(fun) and not is_tracing() else None)
     called = callees(fun, constraints, args, space)
     supervisor = None if is_tracing() else Supervisor()
     widened = supervisor is not None and called[0].on_device is None
@@ -135,4 +189,17 @@ def _optimize(
         assembled = assemble(evaluator, algorithm, stop, max_evaluations, history, called[0].samples)
         if supervisor is None:
             return run_traced(assembled, words, runs, bool(progress))
-        return run_eagerly(assembled, words, runs, devices, supervisor, bool(progress))
+        return run_eagerly(assembled, words, runs, devices, supervisor, bool(progress), checkpoint)
+
+
+def _check_resumable(runs: int | None) -> None:
+    if runs is not None:
+        raise ValueError(
+            f"checkpoint holds one run, got runs={runs}; give each key a file of its own, "
+            "or use a sweep, which keeps every finished cell"
+        )
+    if is_tracing():
+        raise ValueError(
+            "checkpoint cannot be written under jit, vmap or grad; call minimize from plain Python, "
+            "or step a jaxga.search and use jaxga.save between your compiled calls"
+        )

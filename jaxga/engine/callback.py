@@ -17,6 +17,7 @@ from jax import Array, lax
 from jaxga.checks import warn
 from jaxga.engine.function import Answer, Closure, Function
 from jaxga.engine.host import Host, read_values, read_violations
+from jaxga.engine.journal import Journal
 from jaxga.engine.supervisor import Supervisor
 from jaxga.spaces import Space
 
@@ -34,23 +35,48 @@ class Binding:
     role: str
     space: Space
     supervisor: Supervisor | None = None
-    warning: str | None = None  # given at the first answer: a function that is simply broken needs none
+    obstacle: str | None = None  # why JAX could not trace a function that was not declared a host function
+    warned: bool = False
+    journal: Journal | None = None
+
+    def warn_once(self) -> None:
+        if self.obstacle and not self.warned:
+            self.warned = True
+            warn(
+                f"JAX cannot trace {self.role} ({self.obstacle}), so it runs on the host, which is slower. "
+                "Write it with jax.numpy, or wrap it in jaxga.host to say that this is intended."
+            )
 
     def evaluate(self, points: Any, seeds: Any, args: Any, values: np.ndarray, flags: np.ndarray) -> None:
         """Fill in `values` and `flags` as answers come, so that an interruption loses none."""
+        todo = np.arange(len(values))
+        if self.journal is not None:
+            names = self.journal.names(self.role, (points, seeds))
+            known = self.journal.recall(names, values)
+            flags[known], todo = _DONE, todo[~known]
+            points, seeds = jax.tree.map(lambda rows: rows[todo], (points, seeds))
+            if known.all():
+                return
         inputs = (self.space.label(points),)
         if seeds is not None:
             inputs += (np.array([np.random.default_rng(seed) for seed in seeds]),)  # type: ignore[assignment]
         read = read_values if self.role == "fun" else read_violations
-        answers = self.host.answers(len(values), inputs, args)
+
+        def receive(rows: Any, output: Any) -> None:
+            places = todo[rows]
+            values[places], flags[places] = read(output, rows), _DONE
+            if self.journal is not None:
+                self.journal.record(names[np.ravel(places)], values[np.ravel(places)])
+            self.warn_once()  # only now: a function that is simply broken needs no warning
+
         try:
-            for rows, output in answers:
-                values[rows], flags[rows] = read(output, rows), _DONE
-                if self.warning:
-                    warning, self.warning = self.warning, None
-                    warn(warning)
-        finally:
-            answers.close()  # type: ignore[attr-defined]
+            self.host.evaluate(len(todo), inputs, args, receive)
+        except Exception as error:
+            if self.obstacle and not self.warned:  # code written for JAX may fail here for a side reason
+                error.add_note(
+                    f"{self.role} was called with NumPy values because JAX cannot trace it ({self.obstacle})."
+                )
+            raise
 
 
 class HostFunction(Function):
@@ -67,6 +93,10 @@ class HostFunction(Function):
         if closure.data:
             binding.args = closure.replace(data=[])
         return cls(np.uint32(token), closure.data)
+
+    @property
+    def binding(self) -> Binding:
+        return _bindings[int(self.token)]
 
     def release(self) -> None:
         """Forget the function, once no compiled program can call it again."""

@@ -8,6 +8,7 @@ import jax
 
 from jaxga.engine.batch import run_batch
 from jaxga.engine.callback import HostFunction
+from jaxga.engine.checkpoint import Checkpoint
 from jaxga.engine.result import Interrupted, Result
 from jaxga.engine.search import Search
 from jaxga.engine.single import run_single
@@ -15,7 +16,13 @@ from jaxga.engine.supervisor import Supervisor
 
 
 def run_eagerly(
-    search: Search, words: Any, runs: int | None, devices: Any, supervisor: Supervisor, shown: bool
+    search: Search,
+    words: Any,
+    runs: int | None,
+    devices: Any,
+    supervisor: Supervisor,
+    shown: bool,
+    path: Any = None,
 ) -> Result:
     functions = search.evaluator.objective, search.evaluator.constraints
     hosted = [function for function in functions if isinstance(function, HostFunction)]
@@ -23,7 +30,10 @@ def run_eagerly(
     try:
         if runs is None:
             local = next(device for device in devices if device.process_index == jax.process_index())
-            result = run_single(search, words, local, supervisor, shown)
+            checkpoint = None if path is None else Checkpoint(path, search, words)
+            for function in hosted:
+                function.binding.journal = None if checkpoint is None else checkpoint.journal
+            result = run_single(search, words, local, supervisor, shown, checkpoint)
         else:
             result = run_batch(search, words, runs, devices, supervisor, shown)
     finally:

@@ -126,7 +126,7 @@ def _generation(search: Search, state: State) -> State:
     return State(
         seed=state.seed,
         steps=state.steps + 1,
-        status=_status(search.stop, fired, evaluator, tally, state.steps),
+        status=status_after(search.stop, fired, evaluator, tally, state.steps),
         algorithm=algorithm_state,
         rule=jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), rule_state, state.rule),
         tally=tally.replace(active=state.tally.active),
@@ -134,7 +134,7 @@ def _generation(search: Search, state: State) -> State:
     )
 
 
-def _status(stop: Rule, fired: Any, evaluator: Evaluator, tally: Tally, generation: Array) -> Array:
+def status_after(stop: Rule, fired: Any, evaluator: Evaluator, tally: Tally, generation: Array) -> Array:
     # Generations count against the cap too, so that one which evaluates nothing cannot repeat for ever.
     spent = (evaluator.remaining(tally) <= 0) | (generation >= evaluator.limit)
     code = jnp.where(spent, status.CAPPED, status.RUNNING)

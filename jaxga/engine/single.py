@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxga.engine.checkpoint import Checkpoint
 from jaxga.engine.lanes import interrupt
 from jaxga.engine.pace import Pace
 from jaxga.engine.progress import Progress, Snapshot
@@ -13,18 +14,30 @@ from jaxga.engine.search import Search
 from jaxga.engine.supervisor import Supervisor
 
 
-def run_single(search: Search, words: Any, device: Any, supervisor: Supervisor, shown: bool) -> Result | None:
+def run_single(
+    search: Search,
+    words: Any,
+    device: Any,
+    supervisor: Supervisor,
+    shown: bool,
+    checkpoint: Checkpoint | None,
+) -> Result | None:
     """The result, which is of an unfinished run if the supervisor has a failure, or None without a run."""
+    if checkpoint is not None and checkpoint.result is not None:
+        return checkpoint.result
     snapshot, result = Snapshot(), None
 
     def work() -> None:
         nonlocal snapshot, result
         placed = jax.device_put(search, device)
-        state, pace, steps = placed.init(words), Pace(), 0
+        state = placed.init(words) if checkpoint is None else jax.device_put(checkpoint.state, device)
+        snapshot, steps, pace = Snapshot.of(state), int(state.steps), Pace()
         while not snapshot.ended and not supervisor.stopping:
             state = placed.advance(state, pace.start())
             pace.finish(int(state.steps) - steps)
             snapshot, steps = Snapshot.of(state), int(state.steps)
+            if checkpoint is not None:
+                checkpoint.note(state)
         result = jax.block_until_ready(placed.result(state if snapshot.ended else interrupt(state)))
         snapshot = Snapshot(1, int(result.nfev), (0, float(np.asarray(result.fun))))
 
@@ -34,4 +47,6 @@ def run_single(search: Search, words: Any, device: Any, supervisor: Supervisor, 
         progress.show(snapshot)
     finally:
         progress.close()
+        if checkpoint is not None:
+            checkpoint.close(result)
     return result

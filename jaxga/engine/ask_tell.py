@@ -1,0 +1,243 @@
+"""A search whose points are evaluated elsewhere.
+
+Algorithms have no code for this. `ask` takes a step without values, and keeps only the points that it wanted;
+`tell` takes the same step with their values.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxga import random
+from jaxga.checks import is_traced
+from jaxga.engine import estimate, status
+from jaxga.engine.result import Result
+from jaxga.engine.script import Script, ScriptedTally
+from jaxga.engine.search import Search, State
+from jaxga.pytree import Module, select, static
+
+
+class Trials(Module):
+    """The points to evaluate next. In plain Python it is a sequence of them.
+
+    Attributes:
+        x: A block of fixed size, with the structure of the bounds and a row for each point.
+        valid: Which rows are wanted. The others lie within the bounds, and their values are ignored.
+    """
+
+    x: Any
+    valid: Array
+
+    def __len__(self) -> int:
+        return len(self._places())
+
+    def __getitem__(self, index: int | slice) -> Any:
+        place = tuple(self._places()[index].T)
+        return jax.tree.map(lambda rows: np.asarray(rows)[place], self.x)
+
+    def __iter__(self) -> Iterator[Any]:
+        block = jax.tree.map(np.array, self.x)
+        for place in map(tuple, self._places()):
+            yield jax.tree.map(lambda rows, place=place: rows[place], block)
+
+    def _places(self) -> np.ndarray:
+        if is_traced(self.valid):
+            raise TypeError("under jit or vmap the number of trials is not known; evaluate all of trials.x")
+        return np.argwhere(self.valid)
+
+
+class NoisyState(State):
+    """After its last generation, the run of a noisy objective asks for the draws of its final estimate."""
+
+    draws: Script
+    estimated: Array
+
+    @property
+    def running(self) -> Array:
+        return (self.status == status.RUNNING) | ~self.estimated
+
+
+class AskTell(Module):
+    """Pure `init`, `ask`, `tell` and `result`. Build one with `jaxga.ask_tell`."""
+
+    search: Search
+    width: int = static()
+    runs: int | None = static(default=None)
+
+    @classmethod
+    def of(cls, search: Search, runs: int | None) -> "AskTell":
+        width = search.algorithm.block_size(search.evaluator.space)
+        if width is None:
+            raise ValueError(
+                f"algorithm cannot serve ask/tell: this {type(search.algorithm).__name__} needs values "
+                "within a generation or for a polish; use the default algorithm, or GA without polish"
+            )
+        if search.stop.samples:
+            raise ValueError(
+                "stop cannot serve ask/tell, because a rule in it samples the objective by itself, "
+                f"got {search.stop!r}; choose another rule, such as jaxga.stop.Stall()"
+            )
+        return cls(search, width, runs)
+
+    def init(self, key: Any) -> State:
+        """The state before any evaluation. With `runs`, every array has a leading axis."""
+        return _init(self, random.seed_words(key))
+
+    def ask(self, state: State) -> Trials:
+        """The points to evaluate next. The same state always gives the same points."""
+        trials = each_run(_ask, self, _checked(state))
+        return trials if is_traced(trials) else self._labelled(jax.device_get(trials))
+
+    def tell(self, state: State, values: Any, constraints: Any = None) -> State:
+        """The next state. A run that has ended stays as it is.
+
+        Args:
+            state: The state whose trials were evaluated.
+            values: A number for each trial, or for each row of `trials.x`. NaN marks a failure, and is worst.
+            constraints: For a constrained search, the constraints' values in the same order.
+        """
+        values = _as_numbers("values", values, "biuf")
+        violations = self._violations(constraints, values)
+        block, dtype = (*np.shape(_checked(state).steps), self.width), self.search.evaluator.space.dtype
+        if values.shape != block:
+            valid = self.ask(state).valid
+            if is_traced(valid) or values.shape != (np.sum(valid),):
+                listed = "" if is_traced(valid) else f"{np.sum(valid)} numbers, one for each trial, or "
+                raise ValueError(
+                    f"values must be {listed}an array of shape {block} like trials.valid, "
+                    f"got shape {values.shape}"
+                )
+            values, violations = (_spread(told, np.asarray(valid)) for told in (values, violations))
+        with np.errstate(over="ignore"):
+            values = values.astype(dtype)
+            # However slight a violation is, it must not round to zero.
+            violations = violations.astype(dtype).clip(min=(violations > 0) * np.finfo(dtype).tiny)
+        return each_run(_tell, self, state, values, violations.astype(dtype))
+
+    def result(self, state: State) -> Result:
+        """The outcome so far."""
+        result = each_run(_result, self, _checked(state))
+        return result if is_traced(result) else self._labelled(result)
+
+    def without_estimate(self, state: State) -> State:
+        """The state with its final estimate, if it has one, still to be made."""
+        if not isinstance(state, NoisyState):
+            return state
+        draws, estimated = jax.tree.map(jnp.zeros_like, (state.draws, state.estimated))
+        return state.replace(draws=draws, estimated=estimated)
+
+    def _labelled(self, holder: Any) -> Any:
+        space = self.search.evaluator.space
+        return holder.replace(x=space.label(jax.device_get(holder.x))) if space.is_labelled else holder
+
+    def _violations(self, constraints: Any, values: Any) -> Any:
+        if self.search.evaluator.constraints is None:
+            if constraints is not None:
+                raise ValueError(
+                    "constraints were told to a search without any; pass constrained=True to ask_tell"
+                )
+            return np.zeros(values.shape)
+        if constraints is None:
+            raise ValueError("this search is constrained, so tell needs constraints, ≤ 0 where feasible")
+        constraints = _as_numbers("constraints", constraints, "iuf")
+        if constraints.shape[: values.ndim] != values.shape:
+            raise ValueError(
+                f"constraints must have a row for each of the values, whose shape is {values.shape}, "
+                f"got shape {constraints.shape}"
+            )
+        return constraints.clip(min=0).sum(axis=tuple(range(values.ndim, constraints.ndim)))
+
+
+def each_run(function: Callable[..., Any], search: Any, state: State, *rows: Any) -> Any:
+    """`function(search, state, *rows)`, mapped over the leading axes of a batch."""
+    return _mapped(function, np.ndim(state.steps), len(rows))(search, state, *rows)
+
+
+@functools.cache
+def _mapped(function: Callable[..., Any], axes: int, rows: int) -> Callable[..., Any]:
+    for _ in range(axes):
+        function = jax.vmap(function, (None, 0, *[0] * rows))
+    return jax.jit(function)
+
+
+def _checked(state: Any) -> State:
+    if not isinstance(state, State):
+        raise TypeError(f"state must come from init, tell or jaxga.load, got {type(state).__name__}")
+    return state
+
+
+def _as_numbers(name: str, told: Any, kinds: str) -> Any:
+    remedy = "write nan where an evaluation failed"
+    try:
+        array = jnp.asarray(told) if is_traced(told) else np.asarray(told)
+    except ValueError as error:
+        raise ValueError(f"{name} must have the same shape for every trial; {remedy}") from error
+    if array.dtype.kind not in kinds:
+        raise TypeError(f"{name} must be real numbers, got {told!r}; {remedy}")
+    return np.where(told.mask, np.nan, array) if np.ma.isMaskedArray(told) else array
+
+
+def _spread(told: Any, valid: np.ndarray) -> Any:
+    """Put the trials' numbers in their rows of the block."""
+    return told[np.cumsum(valid).reshape(valid.shape) - 1] if len(told) else np.zeros(valid.shape)
+
+
+def _scripted(self: AskTell, state: State, script: Script) -> State:
+    tally = ScriptedTally.of(state.tally, script, self.width)
+    return State(**{name: getattr(state, name) for name in State.__annotations__} | {"tally": tally})
+
+
+def _estimate(self: AskTell, state: NoisyState) -> Any:
+    """The tally of the final estimate, as far as the draws go."""
+    search, scripted = self.search, _scripted(self, state, state.draws)
+    tally = scripted.tally.replace(active=~scripted.running & jnp.isfinite(state.tally.best.cost))
+    finalists = search.algorithm.finalists(state.algorithm)
+    return estimate.final_estimate(search.evaluator, tally, finalists, search.reserve)[0]
+
+
+@jax.jit
+def _init(self: AskTell, words: Array) -> State:
+    def one(run: Any) -> State:
+        state = self.search.init(words, run)
+        if not self.search.evaluator.noisy:
+            return state
+        draws = Script.empty(self.search.reserve, state.fun.dtype)
+        return NoisyState(**vars(state), draws=draws, estimated=jnp.bool_(False))
+
+    return one(0) if self.runs is None else jax.vmap(one)(jnp.arange(self.runs))
+
+
+def _ask(self: AskTell, state: State) -> Trials:
+    tally: Any = self.search.step(_scripted(self, state, Script.empty(self.width, state.fun.dtype))).tally
+    if isinstance(state, NoisyState):
+        final = _estimate(self, state).replace(script=tally.script)
+        tally = select(state.status == status.RUNNING, tally, final)
+    return Trials(tally.points, jnp.arange(self.width) < tally.wanted)
+
+
+def _tell(self: AskTell, state: State, values: Array, violations: Array) -> State:
+    values, violations = jax.lax.stop_gradient((values, violations))
+    stepped: Any = self.search.step(_scripted(self, state, Script(values, violations, jnp.int32(self.width))))
+    stepped = stepped.replace(tally=stepped.tally.plain())
+    if not isinstance(state, NoisyState):
+        return stepped
+    extended = state.draws.extend(values, violations, _estimate(self, state).wanted)
+    draws = select(state.status == status.RUNNING, jax.tree.map(jnp.zeros_like, extended), extended)
+    told = NoisyState(
+        **vars(stepped), draws=select(state.running, draws, state.draws), estimated=state.estimated
+    )
+    return told.replace(estimated=~stepped.running & (_estimate(self, told).wanted == 0))
+
+
+def _result(self: AskTell, state: State) -> Result:
+    script = state.draws if isinstance(state, NoisyState) else Script.empty(self.width, state.fun.dtype)
+    scripted = _scripted(self, state, script)
+    result = self.search.result(
+        scripted.replace(status=jnp.where(state.running, status.RUNNING, state.status))
+    )
+    return result.replace(nfev=jnp.where(state.running, state.nfev + script.told, result.nfev))

@@ -1,0 +1,183 @@
+"""Saving a search and taking it up again."""
+
+import dataclasses
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxga.checks import is_traced, warn
+from jaxga.engine import budgets, status
+from jaxga.engine.archive import Archive, as_path, read, write
+from jaxga.engine.ask_tell import AskTell, each_run
+from jaxga.engine.identity import difference, identify
+from jaxga.engine.journal import Journal
+from jaxga.engine.result import Result
+from jaxga.engine.search import Search, State
+
+_PAUSE = 1.0  # the least seconds between two saves
+_PAUSE_PER_SAVE = 50  # times the duration of a save, which keeps saving to 2% of the time
+
+
+def save(path: str | os.PathLike[str], search: Search | AskTell, state: State) -> None:
+    """Write the state of `jaxga.search` or `jaxga.ask_tell`, of one run or a batch, in one atomic step.
+
+    An existing file is replaced only if it is a checkpoint of the same search and key.
+    """
+    file, archive = as_path("path", path), identify(_core(search))
+    if not isinstance(state, State):
+        raise TypeError(f"state must come from the search's init, step or tell, got {state!r}")
+    if is_traced(state):
+        raise TypeError("save needs concrete values; return the state from jit or vmap, then save it")
+    archive.put("state", state)
+    try:
+        archive.get("state", _blank(search), np.shape(state.steps))
+    except LookupError as error:
+        raise ValueError(f"state belongs to another search ({error}); pass the one that made it") from None
+    if file.exists():
+        _read_matching(file, archive, state.seed)
+    write(file, archive)
+
+
+def load(path: str | os.PathLike[str], search: Search | AskTell) -> State:
+    """Read a state of this search. A run that spent its budget goes on if the search has a larger one."""
+    file, present = as_path("path", path), identify(_core(search))
+    return jax.device_put(_restore(file, _read_matching(file, present), present, search))
+
+
+class Checkpoint:
+    """Keeps the file of one `minimize` up to date.
+
+    Beside the last whole generation and the journal since, the file has the result of a run that has ended.
+    If the cap cut its last generation short, it also has an earlier state, from which a larger cap goes on.
+    """
+
+    def __init__(self, path: Any, search: Search, words: Any) -> None:
+        self._file, self._search, self._identity = as_path("checkpoint", path), search, identify(search)
+        self._due, self._warned = 0.0, False
+        self._earlier: State | None = None
+        self.journal = Journal(self._save_if_due)
+        self.state: State = jax.device_get(search.init(words))
+        self.result: Result | None = None
+        if self._file.exists():
+            self._resume(_read_matching(self._file, self._identity, self.state.seed))
+        if self.result is None:
+            self._write()  # a place that cannot be written to is found before any work is done
+
+    def _resume(self, stored: Archive) -> None:
+        self.state = _restore(self._file, stored, self._identity, self._search)
+        if self.state.steps.ndim:
+            raise _mismatch(self._file, f"it holds a batch of {self.state.steps.size} runs")
+        self.journal.inherit(stored.arrays)
+        if stored.has("earlier"):
+            self._earlier = _fetch(self._file, stored, "earlier", self.state)
+            if self.state.running:
+                self.state, self._earlier = self._earlier, None
+        if stored.has("result") and stored.budgets == self._identity.budgets:
+            self.result = _fetch(
+                self._file, stored, "result", jax.eval_shape(self._search.result, self.state)
+            )
+
+    def note(self, state: State) -> None:
+        """Take the search's latest state, unless a host function broke off within it."""
+        state = jax.device_get(state)
+        if state.tally.halted:
+            return
+        if budgets.reached_cap(self._search, state):
+            self._earlier = self.state
+        else:
+            self.journal.settle()
+        self.state = state
+        self._save_if_due()
+
+    def close(self, result: Result | None) -> None:
+        if result is not None and result.status != status.INTERRUPTED:
+            self.result = result
+        self._save()
+
+    def _save_if_due(self) -> None:
+        if time.monotonic() >= self._due:
+            self._save()
+
+    def _save(self) -> None:
+        try:
+            self._write()
+        except OSError as error:  # a full disk must not cost the search as well
+            if not self._warned:
+                self._warned = True
+                warn(f"the checkpoint {self._file} could not be updated ({error}); it keeps an older state")
+
+    def _write(self) -> None:
+        started = time.monotonic()
+        archive = dataclasses.replace(self._identity, arrays=self._identity.arrays | self.journal.arrays())
+        for name, tree in [("state", self.state), ("earlier", self._earlier), ("result", self.result)]:
+            archive.put(name, tree)
+        try:
+            write(self._file, archive)
+        finally:
+            now = time.monotonic()
+            self._due = now + max(_PAUSE, _PAUSE_PER_SAVE * (now - started))
+
+
+def _core(search: Any) -> Search:
+    if not isinstance(search, Search | AskTell):
+        raise TypeError(f"search must come from jaxga.search or jaxga.ask_tell, got {type(search).__name__}")
+    if is_traced(search):
+        raise TypeError("save and load need concrete values; call them outside jit and vmap")
+    return search.search if isinstance(search, AskTell) else search
+
+
+def _blank(search: Search | AskTell) -> State:
+    """The shapes of one run's state."""
+    single = search.replace(runs=None) if isinstance(search, AskTell) else search
+    return jax.eval_shape(lambda: single.init(0))
+
+
+def _read_matching(file: Path, present: Archive, seed: Any = None) -> Archive:
+    stored = read(file)
+    found = difference(stored, present)
+    if found is None and seed is not None and not np.array_equal(stored.arrays.get("state.seed", ()), seed):
+        found = "key differs, or the number of runs"
+    if found is not None:
+        raise _mismatch(file, found)
+    return stored
+
+
+def _fetch(file: Path, stored: Archive, name: str, like: Any, batch: tuple[int, ...] = ()) -> Any:
+    try:
+        return stored.get(name, like, batch)
+    except LookupError as error:
+        raise _mismatch(file, str(error)) from None
+
+
+def _restore(file: Path, stored: Archive, present: Archive, search: Search | AskTell) -> State:
+    """The stored state, with the status that the present budgets give it."""
+    batch = np.shape(stored.arrays.get("state.steps", 0))
+    if isinstance(search, AskTell) and search.runs is not None and batch[-1:] != (search.runs,):
+        raise _mismatch(file, f"runs is {batch[-1] if batch else None} there and {search.runs} here")
+    state = _fetch(file, stored, "state", _blank(search), batch)
+    if stored.budgets == present.budgets:
+        return state
+    codes = np.asarray(each_run(budgets.status_by_budgets, _core(search), state))
+    for name, limit in present.budgets.items():
+        if limit < stored.budgets.get(name, 0) and np.any(budgets.ended_by_budget(_core(search), codes)):
+            raise _mismatch(file, f"{name} is {stored.budgets[name]:,} there, and {limit:,} is spent already")
+    state = state.replace(
+        status=np.where(budgets.ended_by_budget(_core(search), state.status), codes, state.status)
+    )
+    if (
+        isinstance(search, AskTell)
+        and stored.budgets["max_evaluations"] != present.budgets["max_evaluations"]
+    ):
+        return search.without_estimate(state)  # the cap shapes the race among the finalists
+    return state
+
+
+def _mismatch(file: Path, found: str) -> ValueError:
+    return ValueError(
+        f"the checkpoint {file} belongs to another search: {found}. It was left as it is; "
+        "go back to its settings, or name another file to start afresh."
+    )

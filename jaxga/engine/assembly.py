@@ -7,12 +7,13 @@ import jax
 import numpy as np
 
 from jaxga.algorithms import Algorithm, Tsoulos
-from jaxga.checks import MAX_COUNT, check_count, check_instance, check_size, warn
+from jaxga.checks import MAX_COUNT, check_count, check_instance, check_size
 from jaxga.engine import estimate
 from jaxga.engine.callback import Binding, HostFunction
 from jaxga.engine.evaluator import Evaluator
 from jaxga.engine.function import Function, JaxFunction
 from jaxga.engine.history import DEFAULT_LENGTH
+from jaxga.engine.hoist import hoisted
 from jaxga.engine.host import Host
 from jaxga.engine.search import Search
 from jaxga.engine.supervisor import Supervisor
@@ -29,7 +30,7 @@ class Callee:
 
     def __init__(self, role: str, fun: Any, args: Any, space: Space, on_host: bool = False) -> None:
         if not callable(fun):
-            raise TypeError(f"{role} must be callable, got {fun!r}")
+            raise TypeError(f"{role} must be callable, got {fun!r}; pass one function {role}(x, *args)")
         self.role, self.args, self.samples = role, args if isinstance(args, tuple) else (args,), 0
         if isinstance(fun, Host) and isinstance(fun.fun, Noisy):
             fun = Noisy(Host(fun.fun.fun, fun.vectorized, fun.executor), fun.fun.samples)
@@ -45,7 +46,7 @@ class Callee:
 
     def _try_device(self, fun: Callable[..., Any], space: Space) -> None:
         if space.is_labelled:
-            self.obstacle = "a Categorical has choices that are not numbers"
+            self.obstacle = "a Categorical has choices that no JAX array can hold"
             return
         function = JaxFunction.bind(fun, self.args, self.role)
         try:
@@ -53,19 +54,19 @@ class Callee:
         except Exception as error:  # if the function is at fault, it raises again on the host, as itself
             self.obstacle = f"{type(error).__name__}: {error}".splitlines()[0].rstrip(". ")
             return
-        self.on_device = function.checked(traced)
+        self.on_device = hoisted(function.checked(traced), space, self.samples > 0)
 
     def function(self, space: Space, supervisor: Supervisor | None) -> Function:
         if self.on_device is not None:
             return self.on_device
-        warning = self.obstacle and (
-            f"JAX cannot trace {self.role} ({self.obstacle}), so it runs on the host, which is slower. "
-            "Write it with jax.numpy, or wrap it in jaxga.host to say that this is intended."
-        )
-        if warning and supervisor is None:
-            warn(warning)
-            warning = None
-        return HostFunction.bind(Binding(self.host, self.args, self.role, space, supervisor, warning))
+        binding = Binding(self.host, self.args, self.role, space, supervisor, self.obstacle)
+        if supervisor is None:  # the calls will come on a thread of JAX's, far from the user's line
+            binding.warn_once()
+        return HostFunction.bind(binding)
+
+
+def is_declared_host(fun: Any) -> bool:
+    return isinstance(fun.fun if isinstance(fun, Noisy) else fun, Host)
 
 
 def callees(fun: Any, constraints: Any, args: Any, space: Space) -> list[Callee]:
@@ -106,6 +107,8 @@ def assemble(
         default = min(EVALUATIONS_PER_GENE * max(evaluator.space.size, 2), MAX_COUNT)
         max_evaluations = MAX_COUNT if stop.bounded else default
     check_count("max_evaluations", max_evaluations)
+    if np.ndim(max_evaluations):
+        raise ValueError(f"max_evaluations must be one number, got {max_evaluations!r}; for many use vmap")
     limit = (
         max_evaluations if isinstance(max_evaluations, jax.Array) else np.asarray(max_evaluations)
     ).astype(np.int32)

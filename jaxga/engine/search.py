@@ -11,6 +11,7 @@ from jaxga import random
 from jaxga.algorithms.algorithm import Algorithm
 from jaxga.checks import MAX_COUNT
 from jaxga.engine import estimate, status
+from jaxga.engine.derivative import frozen, with_derivatives
 from jaxga.engine.evaluator import Evaluator, Tally
 from jaxga.engine.history import Recorder
 from jaxga.engine.result import Result
@@ -65,19 +66,19 @@ class Search(Module):
 
     def init(self, key: Any, run: Any = 0) -> State:
         """The state of run number `run` under `key`. Nothing is evaluated until the first step."""
-        return _init(self, random.seed_words(key), run)
+        return _init(frozen(self), random.seed_words(key), run)
 
     def step(self, state: State) -> State:
         """One generation. A run that has ended stays as it is."""
-        return _step(self, state)
+        return _step(frozen(self), state)
 
     def result(self, state: State) -> Result:
         """The outcome so far. If the run has ended, this includes the algorithm's final polish."""
-        return _result(self, state)
+        return with_derivatives(self.evaluator, _result(frozen(self), state))
 
     def advance(self, state: State, steps: Any = MAX_COUNT) -> State:
         """Step until the run ends, or at most `steps` times."""
-        return _advance(self, state, steps)
+        return _advance(frozen(self), state, steps)
 
 
 def observe(search: Search, algorithm_state: Any, tally: Tally, generation: Array) -> Observation:

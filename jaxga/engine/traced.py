@@ -8,6 +8,7 @@ import jax.extend.core
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxga.engine.derivative import frozen, with_derivatives
 from jaxga.engine.progress import print_progress
 from jaxga.engine.result import Result
 from jaxga.engine.search import Search, State
@@ -22,8 +23,12 @@ def is_tracing() -> bool:
         return current != jax.extend.core.get_opaque_trace_state()
 
 
-@jax.jit(static_argnums=(2, 3))
 def run_traced(search: Search, words: Array, runs: int | None, shown: bool) -> Result:
+    return with_derivatives(search.evaluator, _run(frozen(search), words, runs, shown))
+
+
+@jax.jit(static_argnums=(2, 3))
+def _run(search: Search, words: Array, runs: int | None, shown: bool) -> Result:
     def each(function: Callable[..., Any]) -> Callable[..., Any]:
         return function if runs is None else jax.vmap(function)
 

@@ -14,6 +14,7 @@ from jaxga.stop.spread import Spread
 from jaxga.stop.stall import Stall
 from jaxga.stop.target import Target
 from jaxga.stop.variance import Variance
+from jaxga.stop.watching import Watch, watch
 
 __all__ = [
     "Agreement",
@@ -31,5 +32,7 @@ __all__ = [
     "Stall",
     "Target",
     "Variance",
+    "Watch",
     "markov_threshold",
+    "watch",
 ]

@@ -69,6 +69,11 @@ def with_dtype(tree: T, dtype: Any) -> T:
             for field in dataclasses.fields(leaf):  # type: ignore[arg-type]
                 value = getattr(leaf, field.name)
                 if not field.metadata.get("static"):
+                    if isinstance(value, str) or (callable(value) and jax.tree_util.all_leaves([value])):
+                        raise TypeError(
+                            f"{type(leaf).__name__}.{field.name} is not a number, got {value!r}; "
+                            "declare the field with jaxga.static()"
+                        )
                     value = walk(value, targets.get(field.type))
                 vars(copy)[field.name] = value
             return copy

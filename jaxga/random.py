@@ -57,8 +57,8 @@ def _fold_in(key: Array, number: Array) -> Array:
 
 
 def _seed(number: Array) -> Array:
-    low = number.astype(np.uint32)
-    return jnp.stack([jnp.zeros_like(low), low])
+    number = number if number.dtype.itemsize >= 4 else number.astype(np.int32)
+    return jnp.stack([number >> 16 >> 16, number]).astype(np.uint32)
 
 
 _GENERATOR = define_prng_impl(

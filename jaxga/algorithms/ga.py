@@ -36,6 +36,15 @@ class GAState(Module):
     generation: Array
 
 
+def _shaped(children: Array, parents: Array, operator: Module) -> Array:
+    if jnp.shape(children) != parents.shape:
+        raise ValueError(
+            f"{type(operator).__name__} must return a genome for each row, of shape {parents.shape}, "
+            f"got {jnp.shape(children)}"
+        )
+    return children
+
+
 class GA(Algorithm):
     """Selection, crossover, mutation and replacement, with `population` children in each generation.
 
@@ -93,12 +102,13 @@ class GA(Algorithm):
         if not self.replacement.paired:
             own = take(own, self.selection(keys[0], parents.costs, size))
         mates = take(parents.genomes, self.selection(keys[1], parents.costs, size))
-        children = self.crossover(keys[2], own, mates, context)
+        children = _shaped(self.crossover(keys[2], own, mates, context), own, self.crossover)
         if self.crossover_rate is not None:
             crossed = jax.random.uniform(keys[3], (size, 1), np.float32) < self.crossover_rate
             children = jnp.where(crossed, children, own)
         # The clip holds a user's operator to the box.
-        return jnp.clip(self.mutation(keys[4], children, context), 0, 1).astype(own.dtype)
+        children = _shaped(self.mutation(keys[4], children, context), own, self.mutation)
+        return jnp.clip(children, 0, 1).astype(own.dtype)
 
     def finish(self, state: Any, tally: Tally, key: Array, evaluator: Evaluator) -> Tally:
         return tally if self.polish is None else self.polish.polish(tally, evaluator)

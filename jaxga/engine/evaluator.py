@@ -70,7 +70,7 @@ class Evaluator(Module):
 
     def __call__(self, tally: Tally, genomes: Array, valid: Array | None = None) -> tuple[Array, Tally]:
         """The costs of a block of genomes, (n, d). Slots outside the mask `valid` are not evaluated."""
-        count = len(genomes)
+        count, masked = len(genomes), valid is not None
         allowed = jnp.where(tally.active & ~tally.halted, self.remaining(tally), 0)
         if valid is None:
             valid = jnp.arange(count) < allowed
@@ -82,6 +82,8 @@ class Evaluator(Module):
         costs = jnp.where(valid, self._costs(values, violations), jnp.inf)
 
         index = jnp.argmin(costs)
+        if masked:  # with nothing finite, the best must still be a point that was evaluated
+            index = jnp.where(take(valid, index), index, jnp.argmax(valid))
         violation = tally.best.violation if violations is None else take(violations, index)
         x = jax.tree.map(lambda rows: take(rows, index), points)
         found = Best(take(costs, index), take(genomes, index), x, take(values, index), violation)
@@ -134,7 +136,8 @@ class Evaluator(Module):
             objective = self.objective
             assert isinstance(objective, JaxFunction)
             slope = jax.grad(lambda genes: self.sign * objective.at(self.space.decode(genes)))(genome)
-            return jnp.where(movable, lax.stop_gradient(slope), 0), tally
+            # One gene without a derivative, as at the tip of a norm, should not stop the others.
+            return jnp.where(movable & jnp.isfinite(slope), lax.stop_gradient(slope), 0), tally
         steps = jnp.eye(len(genome), dtype=genome.dtype) * float(jnp.finfo(genome.dtype).eps) ** 0.4
         probes = jnp.clip(jnp.concatenate([genome + steps, genome - steps]), 0, 1)
         costs, tally = self(tally, probes, jnp.tile(movable & wanted, 2))

@@ -1,6 +1,10 @@
 """A user's JAX function, bound to its arguments and applied to blocks of points."""
 
+import contextlib
+import functools
+import hashlib
 import math
+import pickle
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -31,15 +35,26 @@ class Function(Module):
 
 
 class Constant:
-    """Holds any object as static data. It is compared by value if it has a hash, else by identity."""
+    """Holds any object as static data. It is compared by value if it has a hash, else by identity.
+
+    Data that is not a function is also compared by its content, so that a program compiled for a table or a
+    settings object is not reused after that object has been changed in place.
+    """
 
     def __init__(self, value: Any) -> None:
         self.value = value
+
+    @functools.cached_property
+    def _key(self) -> tuple[Any, ...]:
+        value, content = self.value, None
+        if not callable(value) and not isinstance(value, str):
+            with contextlib.suppress(Exception):  # whatever cannot be pickled fails in a way of its own
+                content = hashlib.sha256(pickle.dumps(value)).digest()
         try:
             hash(value)
-            self._key = (type(value), value)
         except TypeError:
-            self._key = (type(value), id(value))
+            return type(value), id(value), content
+        return type(value), value, content
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -81,7 +96,9 @@ class JaxFunction(Function):
 
     @classmethod
     def bind(cls, fun: Callable[..., Any], args: tuple[Any, ...], role: str) -> "JaxFunction":
-        return cls(Closure.of((fun, args), is_numeric), role)
+        closure = Closure.of((fun, args), is_numeric)
+        hash(closure.rest)  # notes the constants' content as it is now
+        return cls(closure, role)
 
     def raw(self, point: Any, seed: Array | None = None) -> Any:
         """Whatever the function returns at one point."""

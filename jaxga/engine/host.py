@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Executor, as_completed
 from typing import Any
 
@@ -21,10 +21,10 @@ class Host:
     def __call__(self, *args: Any) -> Any:
         return self.fun(*args)
 
-    def answers(
-        self, count: int, inputs: tuple[Any, ...], args: tuple[Any, ...]
-    ) -> Iterator[tuple[Any, Any]]:
-        """Yield (rows, output) as calls end. Each of `inputs` is a pytree with `count` rows."""
+    def evaluate(
+        self, count: int, inputs: tuple[Any, ...], args: tuple[Any, ...], receive: Callable[[Any, Any], None]
+    ) -> None:
+        """Call `receive(rows, output)` as calls end. Each of `inputs` is a pytree with `count` rows."""
         if not self.vectorized:
             parts: list[Any] = list(range(count))
         else:
@@ -34,12 +34,14 @@ class Host:
         calls = ((rows, jax.tree.unflatten(structure, [leaf[rows] for leaf in leaves])) for rows in parts)
         if self.executor is None:
             for rows, taken in calls:
-                yield rows, self.fun(*taken, *args)
+                receive(rows, self.fun(*taken, *args))
             return
-        futures = {self.executor.submit(self.fun, *taken, *args): rows for rows, taken in calls}
+        futures = {}
         try:
+            for rows, taken in calls:
+                futures[self.executor.submit(self.fun, *taken, *args)] = rows
             for future in as_completed(futures):
-                yield futures[future], future.result()
+                receive(futures[future], future.result())
         finally:
             for future in futures:
                 future.cancel()
@@ -57,8 +59,10 @@ def host(fun: Callable[..., Any], vectorized: bool = False, executor: Executor |
     """
     if not callable(fun):
         raise TypeError(f"fun must be callable, got {fun!r}")
-    if executor is not None and not hasattr(executor, "submit"):
-        raise TypeError(f"executor must be a concurrent.futures executor, got {executor!r}")
+    if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
+        raise TypeError(
+            f"executor must be a concurrent.futures executor, such as ThreadPoolExecutor(4), got {executor!r}"
+        )
     return Host(fun.fun if isinstance(fun, Host) else fun, bool(vectorized), executor)
 
 
@@ -66,7 +70,7 @@ def read_values(output: Any, rows: Any) -> Any:
     """The objective's values, from what it returned for one row or for an array of rows."""
     if isinstance(output, float) and isinstance(rows, int):
         return output
-    values = np.asarray(output)
+    values = _as_array(output)
     if values.dtype.kind not in "biuf":
         raise TypeError(f"fun must return real numbers, got {output!r}")
     if isinstance(rows, int):
@@ -83,13 +87,20 @@ def read_values(output: Any, rows: Any) -> Any:
 
 def read_violations(output: Any, rows: Any) -> Any:
     """The sum of the constraints' positive parts, likewise."""
-    values = np.asarray(output)
-    if values.dtype.kind not in "iuf":
+    # One point's constraints may be any pytree, as they may on the device.
+    parts = [_as_array(part) for part in (jax.tree.leaves(output) if isinstance(rows, int) else [output])]
+    if output is None or any(part.dtype.kind not in "iuf" for part in parts):
         raise TypeError(f"constraints must return numbers that are ≤ 0 where feasible, got {output!r}")
     if isinstance(rows, int):
-        return np.maximum(values, 0).sum()
+        return sum(np.maximum(part, 0).sum() for part in parts)
+    values = parts[0]
     if values.shape[:1] != rows.shape:
         raise ValueError(
             f"vectorized constraints must return a row for each of {len(rows)} points, got {values.shape}"
         )
     return np.maximum(values, 0).reshape(len(rows), -1).sum(axis=1)
+
+
+def _as_array(output: Any) -> np.ndarray:
+    """A masked entry becomes NaN: `np.asarray` would give whatever lies under the mask, often 0."""
+    return np.where(output.mask, np.nan, output.data) if np.ma.is_masked(output) else np.asarray(output)

@@ -83,7 +83,7 @@ class Result(Module):
         """Some runs of a batch."""
         if self.fun.ndim == 0:
             raise TypeError("this Result holds one run, so it cannot be indexed; read result.x or result.fun")
-        if isinstance(index, int) and not -len(self.fun) <= index < len(self.fun):
+        if isinstance(index, int | np.integer) and not -len(self.fun) <= index < len(self.fun):
             raise IndexError(f"run {index} is out of range for a batch of {len(self.fun)}")
         return jax.tree.map(lambda rows: rows[index], self)
 
@@ -110,13 +110,14 @@ class Result(Module):
         return rows | {name: f"{int(getattr(self, name)):,}" for name in ("nfev", "njev", "nit")}
 
     def _describe_batch(self) -> dict[str, str]:
-        values, spent = np.sort(np.asarray(self.fun), axis=None), np.sort(np.asarray(self.nfev), axis=None)
-        low, middle, high = (_format(values[index]) for index in (0, len(values) // 2, -1))
+        values, spent = np.asarray(self.fun), np.asarray(self.nfev)
+        with np.errstate(all="ignore"):  # the middle values may be infinite
+            low, middle, high = (_format(statistic(values)) for statistic in (np.min, np.median, np.max))
         return {
             "runs": f"{values.size:,}",
             **{f"best {name}"[-9:]: text for name, text in self.best._describe_point().items()},
             "fun": f"median {middle}, from {low} to {high}",
-            "nfev": f"median {spent[len(spent) // 2]:,}, from {spent[0]:,} to {spent[-1]:,}",
+            "nfev": f"median {np.median(spent):,.0f}, from {spent.min():,} to {spent.max():,}",
             "success": f"{int(np.sum(np.asarray(self.success))):,} of {values.size:,}",
             "message": self.message,
         }

@@ -51,8 +51,12 @@ class Supervisor:
         """Return when every job has. `tick` is called at least ten times a second while all is idle."""
         settings = {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS}
         ended = [threading.Event() for _ in jobs]
-        for job, event in zip(jobs, ended, strict=True):
-            threading.Thread(target=self._work, args=(job, settings, event), name="jaxga").start()
+        try:
+            for job, event in zip(jobs, ended, strict=True):
+                threading.Thread(target=self._work, args=(job, settings, event), name="jaxga").start()
+        except BaseException as error:  # or the threads already started would wait for ever to be served
+            self.failure = error
+            raise
         while True:
             try:
                 while not all(event.is_set() for event in ended):

@@ -107,7 +107,7 @@ class Categorical(Variable):
     @property
     def labelled(self) -> bool:
         """Whether the choices are objects that no JAX array can hold. `decode` then gives their indices."""
-        return not all(isinstance(choice, int | float | np.number) for choice in self.choices)
+        return not all(map(_fits_an_array, self.choices))
 
     def label(self, indices: np.ndarray) -> Any:
         """The choices at these indices."""
@@ -137,6 +137,12 @@ class Categorical(Variable):
 
     def levels(self) -> Any:
         return len(self.choices)
+
+
+def _fits_an_array(choice: Any) -> bool:
+    if isinstance(choice, int | np.integer):
+        return abs(int(choice)) <= MAX_COUNT  # a larger one would wrap round in int32
+    return isinstance(choice, float | np.floating | np.bool_)
 
 
 class _Choices(tuple):

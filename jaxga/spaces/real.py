@@ -57,9 +57,15 @@ class Real(Variable):
             return self.replace(low=self.low.astype(dtype), high=self.high.astype(dtype))
         if max(np.abs(self.low).max(), np.abs(self.high).max()) > float(np.finfo(dtype).max):
             raise ValueError(f"bounds ({self.low}, {self.high}) overflow {np.dtype(dtype)}; enable float64")
+        tiny = np.finfo(dtype).tiny  # XLA takes anything smaller for zero
+        largest = np.maximum(np.abs(self.low), np.abs(self.high))
+        if np.any((largest > 0) & (largest < tiny)) or (self.log and np.any(self.low < tiny)):
+            raise ValueError(f"bounds ({self.low}, {self.high}) underflow {np.dtype(dtype)}; enable float64")
         # Round inwards, so that no point lies outside the box as the user wrote it.
         low, high = self.low.astype(dtype), self.high.astype(dtype)
         wide = low < high
         low = np.where(wide & (low < self.low), np.nextafter(low, high), low)
         high = np.where(wide & (high > self.high), np.nextafter(high, low), high)
+        low = np.where((self.low > 0) & (low < tiny), tiny, low)
+        high = np.where((self.high < 0) & (high > -tiny), -tiny, high)
         return self.replace(low=low, high=high)

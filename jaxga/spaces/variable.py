@@ -71,6 +71,8 @@ def settle_interval(variable: Any) -> None:
             f"bounds of {name} do not fit together: low has shape {low.shape}, high has shape "
             f"{high.shape} and shape is {variable.shape!r}"
         ) from error
+    if 0 in shape:
+        raise ValueError(f"bounds of {name} are empty, got shape {shape}; give at least one (low, high)")
     vars(variable).update(low=low, high=high, shape=shape)
     if is_traced((low, high)):
         return

@@ -158,11 +158,13 @@ class Both(Pair):
 
 def initial_state(rule: Rule, blank: Observation) -> Any:
     """`rule.init`, in the dtypes that `update` returns: a loop's state may not change type."""
+    if isinstance(rule, Either | Both):  # part by part, so that an error names the rule at fault
+        return initial_state(rule.first, blank), initial_state(rule.second, blank)
     state = rule.init(blank)
-    updated, reason = jax.eval_shape(rule.update, state, blank)
-    name = type(rule).__name__
-    if reason.shape != ():
-        raise ValueError(f"stop: {name}.update must return (state, one flag), got {reason.shape} flags")
+    answer, name = jax.eval_shape(rule.update, state, blank), type(rule).__name__
+    if not isinstance(answer, tuple) or len(answer) != 2 or getattr(answer[1], "shape", None) != ():
+        raise ValueError(f"stop: {name}.update must return (state, one flag), got {answer}")
+    updated = answer[0]
     if jax.tree.structure(updated) != jax.tree.structure(state):  # type: ignore[operator]
         raise ValueError(f"stop: {name}.update must return a state like that of init, got {updated}")
     return jax.tree.map(lambda old, new: jnp.full(new.shape, old, new.dtype), state, updated)

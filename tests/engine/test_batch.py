@@ -1,0 +1,90 @@
+"""A run's result depends on its number alone, however the batch is laid out."""
+
+import functools
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+from jaxga.engine import batch, lanes
+from tests.engine.staircase import RUNS, outcome, solve
+
+
+@pytest.fixture(scope="module")
+def expected():
+    """From the plain vmapped loop."""
+    return outcome(jax.jit(solve)())
+
+
+@pytest.fixture
+def widths(monkeypatch):
+    """Limits the lanes to 16 on one core, and records the width of every slice."""
+    seen, step = [], lanes._step_lanes
+
+    def recording(search, state, *rest):
+        seen.append(len(state.status))
+        return step(search, state, *rest)
+
+    monkeypatch.setattr(lanes, "_step_lanes", recording)
+    monkeypatch.setattr(batch, "_lane_bytes", lambda search, words: batch._CPU_BYTES // 16)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {0}, raising=False)
+    return seen
+
+
+def test_the_runs_differ_and_end_at_different_times(expected):
+    assert len(set(expected["nit"])) > 10
+    assert len(set(map(tuple, expected["x"]))) == RUNS
+
+
+def test_refilled_lanes_give_the_results_of_the_plain_loop(expected, widths):
+    assert outcome(solve()) == expected
+    assert max(widths) == 16 < RUNS
+
+
+def test_the_last_runs_move_to_fewer_lanes(expected, widths, monkeypatch):
+    monkeypatch.setattr(lanes, "_BYTES_PER_COMPILATION", 0)
+    assert outcome(solve()) == expected
+    assert set(widths) == {16, 2}
+
+
+@pytest.mark.parametrize("runs", [2, 13])
+def test_fewer_runs_are_the_first_of_more(expected, widths, runs):
+    assert outcome(solve(runs)) == {name: rows[:runs] for name, rows in expected.items()}
+
+
+def test_cores_share_a_count_that_does_not_divide(expected, widths, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {0, 1, 2})
+    assert outcome(solve()) == expected
+
+
+def test_the_progress_bar_counts_runs(expected, widths, capfd):
+    solve(progress=True)
+    last = capfd.readouterr().err.splitlines()[-1]
+    assert f"{RUNS}/{RUNS}" in last
+    assert f"best {min(expected['fun']):g}, {sum(expected['nfev']):,} evaluations" in last
+
+
+def test_two_processes_with_two_devices_each_all_get_every_result(expected):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    command = [sys.executable, str(Path(__file__).with_name("staircase.py")), f"127.0.0.1:{port}"]
+    start = functools.partial(subprocess.Popen, stdout=subprocess.PIPE, text=True)
+    with start([*command, "0"]) as first, start([*command, "1"]) as second:
+        try:
+            outputs = [process.communicate(timeout=600)[0] for process in (first, second)]
+        finally:
+            first.kill()
+            second.kill()
+    for output in outputs:
+        report = json.loads(next(line for line in output.splitlines() if line.startswith("{")))
+        assert report["outcome"] == expected
+        assert report["devices"] == 2
+        assert 0 < report["runs"] < RUNS
+    np.testing.assert_array_equal([first.returncode, second.returncode], 0)

@@ -1,5 +1,8 @@
 """Genetic algorithms in JAX that know when to stop."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from jaxga import algorithms, local, operators, problems, smoother, stop
 from jaxga.constraints import equality
 from jaxga.engine.ask_tell import AskTell, Trials
@@ -12,6 +15,10 @@ from jaxga.noise import noisy
 from jaxga.optimize import ask_tell, maximize, minimize, search
 from jaxga.pytree import Module, static
 from jaxga.spaces import Binary, Categorical, Integer, Permutation, Real
+
+if TYPE_CHECKING:
+    from jaxga.experiments.comparison import compare_rules
+    from jaxga.experiments.sweeps import sweep
 
 __version__ = "0.1.0"
 
@@ -31,6 +38,7 @@ __all__ = [
     "Trials",
     "algorithms",
     "ask_tell",
+    "compare_rules",
     "equality",
     "host",
     "load",
@@ -45,4 +53,14 @@ __all__ = [
     "smoother",
     "static",
     "stop",
+    "sweep",
 ]
+
+# Imported at first use, since most programs need neither.
+_LAZY = {"compare_rules": "jaxga.experiments.comparison", "sweep": "jaxga.experiments.sweeps"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'jaxga' has no attribute {name!r}")
+    return getattr(importlib.import_module(_LAZY[name]), name)

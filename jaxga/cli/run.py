@@ -1,0 +1,211 @@
+"""Optimise a built-in problem or a function in a file, and say why the search ended."""
+
+import argparse
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxga
+from jaxga.algorithms import Algorithm
+from jaxga.checks import check_count
+from jaxga.cli import FAILED, INTERRUPTED, devices, plot
+from jaxga.cli.streams import chatter_aside
+from jaxga.engine import status
+from jaxga.experiments import records, registry, tasks
+from jaxga.experiments.faults import located
+from jaxga.experiments.notation import Call, parse
+from jaxga.stop import Rule
+
+_JSON_VERSION = 1
+_TOLERANCE = 1e-4
+_FILE_OPTIONS = ("bounds", "constraints", "maximize", "noisy", "host", "vectorized")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser._negative_number_matcher = re.compile(r"-\.?\d")  # so that "--bounds -5,5" is not an option
+    add = parser.add_argument
+    add("problem", metavar="PROBLEM", help="a name from `jaxga list`, or FILE.py:FUNCTION")
+    add("--runs", type=_whole, metavar="N", help="make N independent runs as one batch")
+    add("--seed", type=int, default=0, help="the key (default: 0)")
+    add("--algorithm", metavar="NAME", help='such as tsoulos or "ga(population=128, mutation=gaussian)"')
+    add(
+        "--stop",
+        metavar="RULE",
+        help='such as "stall(50) | generations(1000)" (default: the algorithm\'s own)',
+    )
+    add("--max-evaluations", type=_whole, metavar="N", help="a hard cap on each run")
+    add("--float32", action="store_true", help="work in single precision (default: float64)")
+    add(
+        "--checkpoint",
+        type=Path,
+        metavar="FILE",
+        help="save the search there, and go on from it if it exists",
+    )
+
+    add = parser.add_argument_group("the problem").add_argument
+    add(
+        "--dim", type=int, metavar="N", help="the size of a scalable problem, or repeats of one --bounds pair"
+    )
+    add("--shift", type=int, metavar="SEED", help="move a built-in problem's optimum within its box")
+    add(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="a parameter of the problem or function",
+    )
+    add("--x0", metavar="POINT", help='a point for the first population, such as "1, 2.5"')
+
+    add = parser.add_argument_group("a function in a file").add_argument
+    add(
+        "--bounds",
+        metavar="SPACE",
+        help='such as "(-5, 10), (0, 15)" or "rate=real(1e-5, 1, log=true), layers=integer(1, 4)" '
+        "(default: `bounds` in the file)",
+    )
+    add(
+        "--constraints",
+        metavar="FUNCTION",
+        help="at most 0 where feasible (default: `constraints` in the file)",
+    )
+    add("--maximize", action="store_true", default=None, help="look for the highest value")
+    add("--noisy", action="store_true", default=None, help="it is random, and takes a key after x")
+    add(
+        "--host",
+        action="store_true",
+        default=None,
+        help="it is NumPy or plain Python; do not try to trace it",
+    )
+    add("--vectorized", action="store_true", default=None, help="it is NumPy, and scores an (n, d) array")
+
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print the result as JSON")
+    add("--plot", type=Path, metavar="FILE", help="draw the convergence and the stops (PNG, SVG or PDF)")
+    add("--quiet", action="store_true", help="show no progress bar")
+    devices.add_arguments(parser)
+
+
+def run(options: argparse.Namespace) -> int:
+    call = _problem(options)
+    algorithm, stop = _part(Algorithm, "algorithm", options), _part(Rule, "stop", options)
+    for name in ("runs", "max_evaluations"):
+        if getattr(options, name) is not None:
+            check_count("--" + name.replace("_", "-"), getattr(options, name))
+    leading = devices.connect(options)
+    if options.plot is not None and leading:
+        plot.check_path(options.plot)
+    with jax.enable_x64(not options.float32), chatter_aside(leading):
+        task = tasks.Loader(Path()).task(call)
+        more: dict[str, Any] = {"checkpoint": options.checkpoint}
+        if options.x0 is not None:
+            with located("--x0"):
+                more["x0"] = tasks.read_point(options.x0, task.arguments["bounds"])
+        try:
+            result = task.solve(
+                key=options.seed,
+                algorithm=algorithm,
+                stop=stop,
+                max_evaluations=options.max_evaluations,
+                runs=options.runs,
+                history=options.plot is not None,
+                progress=leading and not options.quiet,
+                **more,
+            )
+            interrupted = False
+        except jaxga.Interrupted as interruption:
+            result, interrupted = interruption.result, True
+        result = jax.device_get(result)
+    title = call.name if tasks.is_file(call) else str(call)
+    if leading:
+        facts = _facts(title, task, result, options) | {"interrupted": interrupted}
+        print(_as_json(facts) if options.json else _describe(title, task, result), flush=True)
+        if options.plot is not None:
+            plot.draw(records.as_batch(result), title, task.optimum).savefig(options.plot, dpi=150)
+    if interrupted:
+        return INTERRUPTED
+    return (
+        FAILED if result.best.status in (status.NO_FINITE_VALUE, status.INFEASIBLE, status.UNBOUNDED) else 0
+    )
+
+
+def _whole(text: str) -> int:
+    """An integer, which may be written as 1e5."""
+    try:
+        if float(text).is_integer():
+            return int(float(text))
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"expected a whole number, got {text!r}")
+
+
+def _part(kind: type, name: str, options: argparse.Namespace) -> Any:
+    entry = getattr(options, name)
+    with located(f"--{name}"):
+        return None if entry is None or registry.plain(entry) == "default" else registry.build(kind, entry)
+
+
+def _problem(options: argparse.Namespace) -> Call:
+    given = {name: getattr(options, name) for name in ("dim", "shift", *_FILE_OPTIONS)}
+    given = {name: value for name, value in given.items() if value is not None}
+    parameters: dict[str, Any] = {}
+    for text in options.set:
+        with located("--set"):
+            if not isinstance(pairs := parse(text), dict):
+                raise ValueError(f"expected NAME=VALUE, got {text!r}")
+        parameters |= pairs
+    if tasks.is_file(tasks.resolve(options.problem)):
+        if "shift" in given:
+            raise ValueError("--shift is for built-in problems; leave it out")
+        parameters = {"parameters": parameters} if parameters else {}
+    elif stray := [name for name in _FILE_OPTIONS if name in given]:
+        raise ValueError(
+            f"--{stray[0]} is for a function in a file, and {options.problem} has its own; leave it out"
+        )
+    return tasks.resolve({"name": options.problem, **given, **parameters})
+
+
+def _facts(title: str, task: tasks.Task, result: jaxga.Result, options: argparse.Namespace) -> dict[str, Any]:
+    best, each = result.best, records.columns(records.as_batch(result))
+    return {
+        "version": _JSON_VERSION,
+        "x": best.x,
+        **{name: getattr(best, name) for name in (*each, "message")},
+        "problem": title,
+        "maximize": task.maximize,
+        "optimum": task.optimum,
+        "algorithm": options.algorithm or "default",
+        "stop": options.stop or "default",
+        "seed": options.seed,
+        "runs": result.fun.size,
+        "each_run": each,
+    }
+
+
+def _as_json(facts: dict[str, Any]) -> str:
+    """One line for each key, since arrays with a line for each number would bury the rest."""
+    lines = (
+        f'  "{key}": {json.dumps(value, allow_nan=False)}' for key, value in records.jsonable(facts).items()
+    )
+    return "{\n" + ",\n".join(lines) + "\n}"
+
+
+def _describe(title: str, task: tasks.Task, result: jaxga.Result) -> str:
+    notes = ["maximised" if task.maximize else "minimised"]
+    if task.arguments["constraints"] is not None:
+        notes.append("under constraints")
+    lines = [f"  problem: {title}, {' '.join(notes)}", repr(result)]
+    if task.optimum is not None:
+        lines.append(f"  optimum: {task.optimum:.12g}")
+        if task.noise_free is None:
+            reach = _TOLERANCE * max(1, abs(task.optimum))
+            errors = (np.asarray(result.fun) - task.optimum) * (-1 if task.maximize else 1)
+            solved = int(np.sum((errors <= reach) & (np.asarray(result.violation) == 0)))
+            found = f"by {solved:,} of {errors.size:,} runs" if errors.ndim else "by this run"
+            lines[-1] += (
+                f", {'reached' if solved or errors.ndim else 'not reached'} within {reach:.2g} {found}"
+            )
+    return "\n".join(lines)

@@ -1,0 +1,34 @@
+"""Keeping standard output for the result alone."""
+
+import contextlib
+import ctypes
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+
+
+@contextlib.contextmanager
+def chatter_aside(leading: bool) -> Iterator[None]:
+    """Send what objectives and libraries print to standard error, or nowhere on processes other than 0."""
+    with contextlib.ExitStack() as stack:
+        sink = sys.stderr if leading else stack.enter_context(open(os.devnull, "w", encoding="utf-8"))
+        if not leading:
+            stack.enter_context(warnings.catch_warnings(action="ignore"))
+        # Compiled code and child processes write to the descriptor, past sys.stdout.
+        _flush()
+        saved = os.dup(1)
+        os.dup2(2 if leading else sink.fileno(), 1)
+        try:
+            with contextlib.redirect_stdout(sink):
+                yield
+        finally:
+            _flush()
+            os.dup2(saved, 1)
+            os.close(saved)
+
+
+def _flush() -> None:
+    sys.stdout.flush()
+    if os.name == "posix":
+        ctypes.CDLL(None).fflush(None)

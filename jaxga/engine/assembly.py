@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxga.algorithms import Algorithm, Tsoulos
+from jaxga.algorithms import Algorithm, Auto
 from jaxga.checks import MAX_COUNT, check_count, check_instance, check_size
 from jaxga.engine import estimate
 from jaxga.engine.callback import Binding, HostFunction
@@ -97,7 +97,7 @@ def assemble(
     evaluator: Evaluator, algorithm: Any, stop: Any, max_evaluations: Any, history: Any, samples: int = 0
 ) -> Search:
     """Settle the defaults, and fit the algorithm to the problem and the rule to the algorithm."""
-    algorithm = Tsoulos() if algorithm is None else algorithm
+    algorithm = Auto() if algorithm is None else algorithm
     check_instance("algorithm", algorithm, Algorithm, "jaxga.algorithms.GA()")
     algorithm = algorithm.specialize(evaluator)
     stop = algorithm.default_stop() if stop is None else stop

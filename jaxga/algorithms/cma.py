@@ -1,0 +1,193 @@
+"""Covariance-adapting mutation, in the matrix form of Beyer and Sendhoff (2017)."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxga.algorithms.algorithm import Algorithm
+from jaxga.algorithms.blocks import default_block
+from jaxga.checks import check_number, check_size
+from jaxga.engine.evaluator import Evaluator, Tally
+from jaxga.population import Population, take
+from jaxga.pytree import Module, Scalar, select, static
+from jaxga.spaces import Space
+from jaxga.spaces.discrete import ranks
+from jaxga.stop import Converged, Rule
+
+MAX_GENES = 2_000  # the state has two matrices of this side
+_MARGIN = 0.05
+_MOST_TRIPLINGS = 7
+
+
+class CMAState(Module):
+    population: Population  # the last block
+    mean: Array
+    factor: Array  # steps are `factor` times standard normals; it includes the step size
+    path: Array
+    blocks: Array  # in a generation
+    filled: Array
+    normal_sum: Array  # over this generation's blocks, of the selected normals
+    shape_sum: Array  # likewise, of the change that each asks of `factor`
+    at_start: Array  # whether the next block begins with x0
+
+
+class CMA(Algorithm):
+    """An evolution strategy that learns the shape of the valley it is in, for rotated and badly scaled problems.
+
+    It updates a factor of the covariance directly, so it needs no decomposition. Each step evaluates one
+    block and ranks it alone. Under `Restarts`, the blocks in a generation triple with each epoch.
+
+    Attributes:
+        block: Points in a step; by default about 8 + 3·ln(genes).
+        scale: The first step size, as a share of the box's width.
+    """
+
+    block: int | None = static(default=None)
+    scale: Scalar = 0.25
+
+    def __post_init__(self) -> None:
+        if self.block is not None:
+            check_size("block", self.block, low=4)
+        check_number("scale", self.scale, low=0, high=1)
+
+    def specialize(self, evaluator: Evaluator) -> "CMA":
+        if evaluator.space.size > MAX_GENES:
+            raise ValueError(
+                f"CMA takes at most {MAX_GENES:,} variables, got {evaluator.space.size:,}; use GA"
+            )
+        return self
+
+    def block_size(self, space: Space) -> int:
+        return self.block or default_block(space)
+
+    def default_stop(self) -> Rule:
+        return Converged()
+
+    def signals(self, state: CMAState) -> dict[str, Array]:
+        return {"stride": state.blocks}
+
+    def init(self, key: Array, space: Space) -> CMAState:
+        centre = space.sample(key, 1)[0]
+        state = self.around(centre, jnp.diag(self.scale * space.free).astype(space.dtype), space)
+        return state.replace(at_start=jnp.bool_(space.start is not None))
+
+    def restart(self, key: Array, space: Space, epoch: Array, record: Array) -> CMAState:
+        return self.init(key, space).replace(blocks=jnp.int32(3) ** jnp.minimum(epoch, _MOST_TRIPLINGS))
+
+    def around(self, genome: Array, factor: Array, space: Space) -> CMAState:
+        """A state that samples near a genome."""
+        blank = Population.unevaluated(jnp.broadcast_to(genome, (self.block_size(space), space.size)))
+        zeros = jnp.zeros_like(genome)
+        return CMAState(
+            blank,
+            _unfold(genome),
+            factor,
+            zeros,
+            jnp.int32(1),
+            jnp.int32(0),
+            zeros,
+            0 * factor,
+            jnp.bool_(False),
+        )
+
+    def centre(self, state: CMAState) -> Array:
+        """The genome around which it samples."""
+        return _fold(state.mean)
+
+    def step(self, state: CMAState, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[CMAState, Tally]:
+        space = evaluator.space
+        normals = jax.random.normal(key, state.population.genomes.shape, np.float32).astype(space.dtype)
+        seeded = state.at_start & (jnp.arange(len(normals)) == 0)[:, None]
+        if space.start is not None:
+            normals = jnp.where(seeded, 0, normals)
+        steps = _product(normals, state.factor.T)
+        genomes = _fold(state.mean + steps)
+        if space.start is not None:
+            genomes = jnp.where(seeded, space.start, genomes)
+        costs, tally = evaluator(tally, genomes)
+
+        rates = _Rates(len(normals), space.size, state.blocks.astype(space.dtype))
+        weights = take(rates.weights.astype(space.dtype), ranks(costs))
+        # The worst points push the shape away from themselves, by their direction only.
+        lengths = jnp.maximum(jnp.sum(normals**2, axis=1), 1e-9)
+        pulls = jnp.where(weights > 0, weights, rates.repulsion * weights * space.size / lengths)
+        state = state.replace(
+            population=Population(genomes, costs),
+            filled=state.filled + 1,
+            normal_sum=state.normal_sum + _product(jnp.maximum(weights, 0), normals),
+            shape_sum=state.shape_sum + _product(steps.T * pulls, normals),
+            at_start=jnp.bool_(False),
+        )
+        return select(state.filled == state.blocks, _next_generation(state, rates), state), tally
+
+    def finalists(self, state: CMAState) -> Array:
+        return jnp.concatenate([self.centre(state)[None], state.population.genomes])
+
+
+class _Rates:
+    """The usual learning rates, for a generation of `blocks` separately ranked blocks."""
+
+    def __init__(self, block: int, size: int, blocks: Array) -> None:
+        merit = math.log((block + 1) / 2) - np.log(np.arange(1, block + 1))
+        good, bad = np.maximum(merit, 0), np.maximum(-merit, 0)
+        good, bad = good / good.sum(), bad / bad.sum()
+        self.weights: Any = jnp.asarray(good - bad)
+        self.mass = mass = blocks / float(np.sum(good**2))
+        self.path = (mass + 2) / (size + mass + 5)
+        self.damping = 1 + self.path + 2 * jnp.maximum(jnp.sqrt((mass - 1) / (size + 1)) - 1, 0)
+        self.rank_one = 2 / ((size + 1.3) ** 2 + mass)
+        self.rank_many = jnp.minimum(
+            2 * (mass - 1.75 + 1 / mass) / ((size + 2) ** 2 + mass), 1 - self.rank_one
+        )
+        safe = (1 - self.rank_one - self.rank_many) / (size * self.rank_many)
+        self.repulsion = jnp.clip(safe, 0, 1 + self.rank_one / self.rank_many)
+
+
+def _next_generation(state: CMAState, rates: _Rates) -> CMAState:
+    size, blocks = len(state.mean), state.blocks.astype(state.mean.dtype)
+    selected = state.normal_sum / blocks
+    path = (1 - rates.path) * state.path + jnp.sqrt(rates.mass * rates.path * (2 - rates.path)) * selected
+    # A large population makes the path long; the shape takes its direction and a bounded length.
+    length = jnp.sqrt(jnp.sum(path**2))
+    bounded = path * jnp.minimum(1, 2 * math.sqrt(size) / jnp.maximum(length, 1e-9))
+    moves = _product(jnp.stack([selected, bounded]), state.factor.T)
+    decay = rates.rank_one + rates.rank_many * (1 - rates.repulsion)
+    factor = (1 - decay / 2) * state.factor + rates.rank_many / (2 * blocks) * state.shape_sum
+    factor += rates.rank_one / 2 * jnp.outer(moves[1], bounded)
+    expected = math.sqrt(size) * (1 - 1 / (4 * size) + 1 / (21 * size**2))
+    factor *= jnp.exp(jnp.minimum(rates.path / rates.damping * (length / expected - 1), 1))
+    # Beyond the box's width, a longer step only wraps around.
+    factor /= jnp.maximum(2 * jnp.sqrt(jnp.sum(factor**2, axis=1, keepdims=True)), 1)
+    return state.replace(
+        mean=state.mean + moves[0],
+        factor=factor,
+        path=path,
+        filled=jnp.int32(0),
+        normal_sum=jnp.zeros_like(path),
+        shape_sum=jnp.zeros_like(factor),
+    )
+
+
+def _product(left: Array, right: Array) -> Array:
+    # A GPU would otherwise round float32 factors to ten bits.
+    return jnp.matmul(left, right, precision="highest")
+
+
+def _fold(position: Array) -> Array:
+    """Map the real line smoothly onto [0, 1], so that an optimum on a bound is an ordinary minimum."""
+    period = 2 + 4 * _MARGIN
+    position -= period * jnp.floor((position + 0.5 + 2 * _MARGIN) / period)
+    position = jnp.where(position < -_MARGIN, -2 * _MARGIN - position, position)
+    position = jnp.where(position > 1 + _MARGIN, 2 + 2 * _MARGIN - position, position)
+    near_low, near_high = (position + _MARGIN) ** 2, (position - 1 - _MARGIN) ** 2
+    inner = jnp.where(position > 1 - _MARGIN, 1 - near_high / (4 * _MARGIN), position)
+    return jnp.where(position < _MARGIN, near_low / (4 * _MARGIN), inner)
+
+
+def _unfold(genome: Array) -> Array:
+    inner = jnp.where(genome > 1 - _MARGIN, 1 + _MARGIN - jnp.sqrt(4 * _MARGIN * (1 - genome)), genome)
+    return jnp.where(genome < _MARGIN, jnp.sqrt(4 * _MARGIN * genome) - _MARGIN, inner)

@@ -1,0 +1,102 @@
+"""Differential variation whose rates adapt to their success, after Zhang and Sanderson (2009)."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxga import random
+from jaxga.algorithms.algorithm import Algorithm
+from jaxga.algorithms.blocks import default_block
+from jaxga.checks import check_size
+from jaxga.engine.evaluator import Evaluator, Tally
+from jaxga.operators import AgainstParent
+from jaxga.population import Population, take
+from jaxga.pytree import Module, static
+from jaxga.spaces import Space
+from jaxga.stop import Converged, Rule
+
+_FIRST_BLOCKS, _MOST_BLOCKS = 2, 12
+_CONTESTANTS = 6  # the best of six stands in for a member of the top 15%, without a sort
+
+
+class DEState(Module):
+    pool: Population  # room for the largest population; the first `blocks` blocks are in use
+    population: Population  # the block that was last renewed
+    blocks: Array
+    steps: Array
+    stride: Array  # the mean weight of a difference
+    share: Array  # the mean share of genes that a child changes
+
+
+class DE(Algorithm):
+    """Differential evolution (current-to-pbest, binomial), for problems with many minima along the axes.
+
+    Each step renews one block of the population. Under `Restarts`, the population grows with each epoch.
+
+    Attributes:
+        block: Points in a step; by default about 8 + 3·ln(genes). The first population is two blocks.
+    """
+
+    block: int | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        if self.block is not None:
+            check_size("block", self.block, low=4)
+
+    def block_size(self, space: Space) -> int:
+        return self.block or default_block(space)
+
+    def default_stop(self) -> Rule:
+        return Converged()
+
+    def signals(self, state: DEState) -> dict[str, Array]:
+        return {"stride": state.blocks}
+
+    def init(self, key: Array, space: Space) -> DEState:
+        block = self.block_size(space)
+        pool = Population.unevaluated(space.sample(key, _MOST_BLOCKS * block))
+        first = jax.tree.map(lambda rows: rows[:block], pool)
+        stride, share = jnp.asarray([0.5, 0.3], space.dtype)
+        return DEState(pool, first, jnp.int32(_FIRST_BLOCKS), jnp.int32(0), stride, share)
+
+    def restart(self, key: Array, space: Space, epoch: Array, record: Array) -> DEState:
+        epoch = jnp.minimum(epoch, _MOST_BLOCKS)
+        blocks = jnp.minimum(_FIRST_BLOCKS + epoch * (epoch + 1) // 2, _MOST_BLOCKS)
+        return self.init(key, space).replace(blocks=blocks)
+
+    def step(self, state: DEState, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[DEState, Tally]:
+        block, size = state.population.genomes.shape
+        start, pool = state.steps % state.blocks * block, state.pool
+        parents = jax.tree.map(lambda rows: lax.dynamic_slice_in_dim(rows, start, block), pool)
+        member_key, rate_key = jax.random.split(key)
+        members = random.integers(member_key, (2 + _CONTESTANTS, block), state.blocks * block)
+        leaders = members[2]
+        for rivals in members[3:]:
+            leaders = jnp.where(take(pool.costs, rivals) < take(pool.costs, leaders), rivals, leaders)
+
+        draws = jax.random.uniform(rate_key, (block, size + 3), np.float32).astype(pool.costs.dtype)
+        stride = jnp.minimum(jnp.abs(state.stride + 0.1 * jnp.tan(jnp.pi * (draws[:, :1] - 0.5))), 1)
+        share = jnp.clip(state.share + 0.4 * (draws[:, 1:2] - 0.5), 0, 1)
+        changed = (draws[:, 3:] < share) | (jnp.floor(draws[:, 2:3] * size) == jnp.arange(size))
+        own, (one, other) = parents.genomes, take(pool.genomes, members[:2])
+        mutants = own + stride * (take(pool.genomes, leaders) - own + one - other)
+        mutants = jnp.where(mutants < 0, own / 2, jnp.where(mutants > 1, (own + 1) / 2, mutants))
+        bred = state.steps >= state.blocks
+        genomes = jnp.where(bred & changed, mutants, own)
+        costs, tally = evaluator(tally, genomes)
+
+        won = (bred & (costs < parents.costs))[:, None].astype(costs.dtype)
+        pace = 0.3 * jnp.sum(won) / (state.blocks * block)
+        winning_stride = jnp.sum(won * stride**2) / jnp.maximum(jnp.sum(won * stride), 1e-9)
+        winning_share = jnp.sum(won * share) / jnp.maximum(jnp.sum(won), 1)
+        survivors = AgainstParent()(parents, Population(genomes, costs))
+        return state.replace(
+            pool=jax.tree.map(
+                lambda rows, new: lax.dynamic_update_slice_in_dim(rows, new, start, 0), pool, survivors
+            ),
+            population=survivors,
+            steps=state.steps + 1,
+            stride=state.stride + pace * (winning_stride - state.stride),
+            share=state.share + pace * (winning_share - state.share),
+        ), tally

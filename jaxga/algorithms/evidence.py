@@ -1,0 +1,84 @@
+"""What the epochs of a search have found."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxga.pytree import Module, select
+from jaxga.spaces import Space
+from jaxga.stop.observation import rounding
+
+KEPT = 8
+_NEARBY = 0.01  # of the box's width
+
+
+class Evidence(Module):
+    """The outcome of a search's finished epochs.
+
+    Attributes:
+        epochs: How many there were.
+        agreeing: How many of them ended at the best value.
+        x: The best eight distinct values' points, best first, with a leading axis.
+        fun: Those values. Unused entries hold the worst infinity.
+        hits: How many epochs ended at each; 0 for an unused entry.
+    """
+
+    epochs: Array
+    agreeing: Array
+    x: Any
+    fun: Array
+    hits: Array
+
+    def describe(self) -> str:
+        others = np.asarray(self.fun)[1:][np.asarray(self.hits)[1:] > 0]
+        text = f"{int(self.agreeing)} of {int(self.epochs)} epochs ended at the best value"
+        return text + (
+            "; others at " + ", ".join(f"{value:.6g}" for value in others[:4]) if len(others) else ""
+        )
+
+
+class Optima(Module):
+    """The best distinct values at which epochs have ended, in no order."""
+
+    genomes: Array
+    costs: Array
+    resolutions: Array
+    hits: Array
+    descents: Array  # hits that came down from a higher start, and so are evidence
+    nearby: Array  # descents that also ended at the same place
+
+    @classmethod
+    def empty(cls, space: Space) -> "Optima":
+        unknown, none = jnp.full(KEPT, jnp.inf, space.dtype), jnp.zeros(KEPT, np.int32)
+        return cls(jnp.zeros((KEPT, space.size), space.dtype), unknown, unknown, none, none, none)
+
+    @property
+    def leader(self) -> Array:
+        return jnp.argmin(self.costs)
+
+    def add(self, genome: Array, cost: Array, resolution: Array, descended: Array, space: Space) -> "Optima":
+        gaps = jnp.where(self.costs == cost, 0, jnp.abs(self.costs - cost))
+        finest = jnp.nan_to_num(jnp.minimum(self.resolutions, resolution), posinf=0)
+        same = (self.hits > 0) & (gaps <= jnp.maximum(finest, 8 * rounding(cost)))
+        known, worst = (
+            jnp.any(same),
+            jnp.argmax(jnp.where(self.hits > 0, jnp.nan_to_num(self.costs), jnp.inf)),
+        )
+        slot = jnp.where(known, jnp.argmin(jnp.where(same, self.costs, jnp.inf)), worst)
+        here = (jnp.arange(KEPT) == slot) & (known | (self.hits == 0) | (cost < self.costs))
+        moved = jnp.max(jnp.where(space.levels == 0, jnp.abs(self.genomes - genome), 0), axis=1) > _NEARBY
+        better = here & (~known | (cost < self.costs))
+
+        def counted(counts: Array, increment: Any) -> Array:
+            return jnp.where(here, counts * known + increment, counts)
+
+        return Optima(
+            genomes=select(better[:, None], genome, self.genomes),
+            costs=select(better, cost, self.costs),
+            resolutions=select(better, resolution, self.resolutions),
+            hits=counted(self.hits, 1),
+            descents=counted(self.descents, descended),
+            nearby=counted(self.nearby, descended & ~(known & moved)),
+        )

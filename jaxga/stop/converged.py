@@ -1,0 +1,122 @@
+"""Convergence of one population, judged without units."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxga.checks import check_count
+from jaxga.pytree import Count
+from jaxga.stop.observation import Observation, rounding
+from jaxga.stop.rule import Reason, Rule
+
+COLLAPSED, STALLED, FLAT = 1, 2, 3
+
+
+class ConvergedState(NamedTuple):
+    scale: Array  # the first spread of values
+    resolution: Array  # values closer than this are the same optimum
+    best: Array
+    average: Array  # a running mean of each block's lowest cost, which luck moves less than the best
+    lowest_average: Array
+    narrowest: Array
+    waited: Array
+    level_for: Array
+    outclassed: Array  # it has settled in a valley that is surely worse than the record
+
+
+def width(genomes: Array) -> Array:
+    """The longest side of the box around some genomes."""
+    return jnp.max(jnp.max(genomes, axis=0) - jnp.min(genomes, axis=0))
+
+
+def confirming_width(dtype: jnp.dtype) -> float:
+    """The width at which a population has surely chosen its optimum."""
+    return max(3e-6, 500 * float(jnp.finfo(dtype).eps))
+
+
+class Converged(Rule):
+    """Stop when the population has shrunk to a point or its values agree to rounding, or on a stall.
+
+    A stall is `patience` generations in which neither the values fall nor the population narrows. Adding
+    a constant to f, scaling it, or rescaling a variable changes nothing but where rounding sets in.
+    A population that never saw two different values ends as flat, without success.
+    """
+
+    patience: Count = 100
+
+    def __post_init__(self) -> None:
+        check_count("patience", self.patience)
+
+    def init(self, seen: Observation) -> ConvergedState:
+        unknown, zero = jnp.full_like(seen.best, jnp.inf), jnp.int32(0)
+        return ConvergedState(
+            unknown, unknown, unknown, unknown, unknown, unknown, zero, zero, jnp.bool_(False)
+        )
+
+    def update(self, state: ConvergedState, seen: Observation) -> tuple[ConvergedState, Array]:
+        eps = float(jnp.finfo(seen.costs.dtype).eps)
+        stride = seen.signals.get("stride", 1)  # steps to a generation, for a population fed in blocks
+        lowest, extent = jnp.min(seen.costs), width(seen.genomes)
+        spread, noise = _spread(seen.costs, lowest), rounding(seen.best)
+        varied = (spread > noise) & (spread < jnp.inf)
+
+        # The record is refined further than an optimum that can only confirm it, or is worse.
+        scale = jnp.where(varied & (state.scale > _HUGE * jnp.maximum(spread, 1)), spread, state.scale)
+        chosen = extent <= confirming_width(seen.costs.dtype)
+        coarsest = max(1e-8, 100 * eps) * scale
+        update = varied & (~chosen | (state.resolution == jnp.inf))
+        resolution = jnp.where(update, jnp.minimum(10 * spread, coarsest), state.resolution)
+        behind = seen.best - seen.signals.get("record", jnp.inf)
+        confirms = (jnp.abs(behind) <= resolution / 2) & (spread <= resolution)
+        collapsed = chosen & (confirms | (spread <= jnp.minimum(resolution, 1e-3 * behind)))
+        collapsed |= (extent <= 4 * eps) | ((extent <= 1e-9) & (spread <= 1e-4 * coarsest))
+        level_for = jnp.where((spread <= noise) | (lowest == jnp.inf), state.level_for + 1, 0)
+        level = level_for >= 4
+
+        comparable = jnp.abs(state.average) < _HUGE * jnp.maximum(jnp.abs(lowest), 1)
+        blended = jnp.where(comparable, state.average + (lowest - state.average) / (10 * stride), lowest)
+        average = jnp.where(lowest < _HUGE * jnp.maximum(jnp.abs(state.average), 1), blended, state.average)
+        least_gain = jnp.maximum(jnp.where(varied, spread / 4, 0), noise)
+        gained = (seen.best < state.best - least_gain) | (average < state.lowest_average - least_gain)
+        narrowed = extent < state.narrowest / 2
+        waited = jnp.where(gained | narrowed, 0, state.waited + 1)
+        state = ConvergedState(
+            scale,
+            resolution,
+            jnp.where(gained, seen.best, state.best),
+            average,
+            jnp.where(gained, jnp.minimum(average, state.lowest_average), state.lowest_average),
+            jnp.where(narrowed, extent, state.narrowest),
+            waited,
+            level_for,
+            spread < 0.02 * behind,
+        )
+        reason = jnp.where(
+            collapsed | level, COLLAPSED, jnp.where(waited // stride >= self.patience, STALLED, 0)
+        )
+        return state, jnp.where(level & (scale == jnp.inf), FLAT, reason)
+
+    @property
+    def reasons(self) -> tuple[Reason, ...]:
+        return (
+            Reason("converged", "The population converged.", success=True, status=22),
+            Reason("stagnated", "The population neither improved nor narrowed.", success=True, status=23),
+            FLAT_LANDSCAPE,
+        )
+
+
+FLAT_LANDSCAPE = Reason(
+    "flat",
+    "The landscape is flat: most points tried had the best value. Narrow the bounds, or give x0.",
+    success=False,
+    status=21,
+)
+_HUGE = 2.0**60  # the factor that sets apart the cost of an infeasible point
+
+
+def _spread(costs: Array, lowest: Array) -> Array:
+    """The range of the costs that are finite and as feasible as the lowest; +inf if they are too few."""
+    alike = (costs < jnp.inf) & (costs / _HUGE <= jnp.maximum(jnp.abs(lowest), 1))
+    spread = jnp.max(jnp.where(alike, costs, lowest)) - lowest
+    return jnp.where(jnp.sum(alike) >= min(3, len(costs)), spread, jnp.inf)

@@ -82,9 +82,10 @@ class GAGLM(Algorithm):
         check_count("visits", self.visits, high=MAX_VISITS)
         check_size("mutagenesis", self.mutagenesis, low=0, high=1_000)
         check_size("inspirations", self.inspirations, low=0)
-        if self.population <= self.mutagenesis + self.inspirations:
+        altered = self.mutagenesis + self.inspirations
+        if self.population <= altered:
             raise ValueError(
-                f"population must exceed mutagenesis + inspirations = {self.mutagenesis + self.inspirations}, "
+                f"population must exceed mutagenesis + inspirations = {altered}, "
                 f"got {self.population}; raise it, or lower those"
             )
         for name in ("cells", "landmarks"):
@@ -130,7 +131,7 @@ class GAGLM(Algorithm):
         parents = take(members.genomes, LinearRank(self.pressure)(keys[0], members.costs, members.size))
         crossed, paired = cross(keys[1], parents, self.crossover_rate)
         state = state.record(crossed, paired & ~first)
-        # The first population passes through the mutants' slots, so that one call of the objective serves both.
+        # The first population passes through the mutants' slots, so that one evaluation serves both.
         mutants, changed = select(
             first, (members.genomes, True), mutate(keys[2], parents, state.cells, self.mutation_rate)
         )
@@ -223,7 +224,7 @@ def mutate(key: Array, parents: Array, cells: Cells, rate: Scalar) -> tuple[Arra
 
 
 def explore(key: Array, genomes: Array, cells: Cells, sites: Sites | None) -> tuple[Array, Array]:
-    """Each genome sent to a landmark, or else one gene of it to a cell, and the mask of those that found one."""
+    """Each genome sent to an open landmark, or else one of its genes to a cell, and a mask of those sent."""
     if len(genomes) == 0:
         return genomes, jnp.zeros(0, bool)
     draw_key, place_key = jax.random.split(key)

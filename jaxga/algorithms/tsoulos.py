@@ -123,14 +123,10 @@ class Tsoulos(Generational):
         genomes = jnp.concatenate(
             [Blend()(crossover_key, first, second, context), Blend()(crossover_key, second, first, context)]
         )
-        genomes = self._mutate(mutation_key, genomes, parents.memories, context)
+        genomes = self.mutate(mutation_key, genomes, parents.memories, context)
         costs, tally = evaluator(tally, genomes)
         children = _remember(parents.replace(genomes=genomes, costs=costs))
-        if self.elitist:
-            members = members.join(children).best(self.population)
-        else:
-            members = members.best(self.population - self.offspring).join(children)
-        members, tally = _local_technique(members, tally, technique_key, evaluator)
+        members, tally = _local_technique(self.survivors(members, children), tally, technique_key, evaluator)
         if self.variant == "GEN_S_M_LS":
             due = state.generation % self.period == 0
             members, tally = evaluator.when(due, self._refine, members, tally, evaluator)
@@ -139,7 +135,8 @@ class Tsoulos(Generational):
     def finish(self, state: Any, tally: Tally, key: Array, evaluator: Evaluator) -> Tally:
         return self.local_search.polish(tally, evaluator)
 
-    def _mutate(self, key: Array, genomes: Array, memories: Array, context: Context) -> Array:
+    def mutate(self, key: Array, genomes: Array, memories: Array, context: Context) -> Array:
+        """The variant's mutation. One that would leave the box is undone."""
         if self.variant in ("GEN", "GEN_S"):
             return NonUniform(self.mutation_rate, self.generations)(key, genomes, context)
         choice, *pulls = jax.random.uniform(key, (3, *genomes.shape), genomes.dtype)
@@ -149,6 +146,11 @@ class Tsoulos(Generational):
             start = space.encode(jax.tree.map(jnp.zeros_like, space.decode(genomes[0])))
         mutants = start + (pulls[0] + pulls[1]) * (memories - genomes)
         return jnp.where((choice < self.mutation_rate) & (mutants >= 0) & (mutants <= 1), mutants, genomes)
+
+    def survivors(self, members: Members, children: Members) -> Members:
+        if self.elitist:
+            return members.join(children).best(self.population)
+        return members.best(self.population - self.offspring).join(children)
 
     def _refine(self, members: Members, tally: Tally, evaluator: Evaluator) -> tuple[Members, Tally]:
         index = jnp.argmin(members.costs)

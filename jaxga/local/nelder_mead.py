@@ -17,6 +17,8 @@ _SIZE = 0.05
 class Simplex(Module):
     vertices: Array  # the start, and then one for each gene
     costs: Array
+    size: Array  # the edge with which it was last built
+    building: Array
     shrinking: Array
     iteration: Array
     done: Array
@@ -51,20 +53,19 @@ class NelderMead(LocalSearch):
         genes = len(genome)
         if genes > MAX_GENES:
             raise ValueError(f"NelderMead takes up to {MAX_GENES:,} variables, got {genes:,}; use LBFGS")
-        size = _SIZE if self.size is None else self.size
-        steps = jnp.where(genome + size <= 1, size, -size).astype(genome.dtype)
-        vertices = genome + jnp.eye(genes + 1, genes, -1, genome.dtype) * steps
+        size = jnp.asarray(_SIZE if self.size is None else self.size, genome.dtype)
+        vertices = jnp.tile(genome, (genes + 1, 1))
         costs = jnp.where(np.arange(genes + 1) == 0, cost, jnp.inf)
         idle = ~jnp.isfinite(cost) | (self._limit(genes) == 0)
-        return Simplex(vertices, costs, jnp.bool_(False), jnp.int32(0), idle)
+        return Simplex(vertices, costs, size, jnp.bool_(True), jnp.bool_(False), jnp.int32(0), idle)
 
     def step(self, state: Simplex, tally: Tally, evaluator: Evaluator) -> tuple[Simplex, Tally]:
-        """One iteration, after evaluating the first simplex or the shrink that the last one asked for."""
+        """One iteration, after building or shrinking the simplex if that is due."""
         movable = evaluator.space.levels == 0
         used = jnp.append(True, movable)  # the vertex of a fixed or discrete gene takes no part
         genes = jnp.sum(movable).astype(state.costs.dtype)
         share = 1 / jnp.maximum(genes, 2)
-        stale = state.shrinking | (state.iteration == 0)
+        stale = state.building | state.shrinking
         state, tally = evaluator.when(stale, _renew, state, tally, evaluator, used, share)
 
         vertices, costs, rows = state.vertices, state.costs, np.arange(len(used))
@@ -96,10 +97,16 @@ class NelderMead(LocalSearch):
         point, cost = select(contract | (other[1] < reflected[1]), other, reflected)
 
         replaced, iteration = (rows == worst) & ~shrinking, state.iteration + 1
-        collapsed = jnp.max(jnp.abs(offsets)) <= jnp.finfo(best.dtype).eps
-        done = collapsed | (iteration >= self._limit(len(best))) | (cost == -jnp.inf)
         vertices, costs = jnp.where(replaced[:, None], point, vertices), jnp.where(replaced, cost, costs)
-        return Simplex(vertices, costs, shrinking, iteration, done), tally
+
+        # Clipping can flatten the simplex on a face for good, so there it is built again as it gets smaller.
+        extents, eps = jnp.max(jnp.abs(offsets), axis=0), jnp.finfo(best.dtype).eps
+        pinned = jnp.any(movable & (extents <= eps) & (jnp.minimum(best, 1 - best) <= eps))
+        building = pinned & (jnp.maximum(jnp.max(extents), eps) < state.size / 100)
+        collapsed = ~building & (jnp.max(extents) <= eps)
+        done = collapsed | (iteration >= self._limit(len(best))) | (cost == -jnp.inf)
+        size = jnp.where(building, state.size / 10, state.size)
+        return Simplex(vertices, costs, size, building, shrinking, iteration, done), tally
 
     def _limit(self, genes: int) -> Count:
         return _ITERATIONS_PER_GENE * genes if self.iterations is None else self.iterations
@@ -108,8 +115,11 @@ class NelderMead(LocalSearch):
 def _renew(
     state: Simplex, tally: Tally, evaluator: Evaluator, used: Array, share: Array
 ) -> tuple[Simplex, Tally]:
-    """Shrink by `share` if that is due, and evaluate every vertex but the best."""
-    others = used & (np.arange(len(used)) != jnp.argmin(state.costs))
-    vertices = state.vertices + state.shrinking * share * (state.genome - state.vertices)
-    costs, tally = evaluator(tally, vertices, others)
-    return state.replace(vertices=vertices, costs=jnp.where(others, costs, state.costs)), tally
+    """Build the simplex at the best vertex or shrink it by `share`, and evaluate the other vertices."""
+    best, genes = state.genome, len(used) - 1
+    steps = jnp.where(best + state.size <= 1, state.size, -state.size)
+    built = best + jnp.eye(genes + 1, genes, -1, best.dtype) * steps
+    vertices = jnp.where(state.building, built, state.vertices + share * (best - state.vertices))
+    kept = np.arange(genes + 1) == jnp.where(state.building, 0, jnp.argmin(state.costs))
+    costs, tally = evaluator(tally, vertices, used & ~kept)
+    return state.replace(vertices=vertices, costs=jnp.where(kept, state.cost, costs)), tally

@@ -46,8 +46,8 @@ class Coverage(Rule):
         for name in self.settings:
             if shared and getattr(self, name) is not None:
                 raise ValueError(
-                    f"stop: {type(self).__name__} reads the matrix that the algorithm keeps, so it cannot set "
-                    f"{name}; write GAGLM({name}=...) instead"
+                    f"stop: {type(self).__name__} reads the matrix that the algorithm keeps, so it cannot "
+                    f"set {name}; write GAGLM({name}=...) instead"
                 )
         matrix = None if shared else self.empty_matrix(seen.genomes.shape[1])
         return CoverageState(matrix, jnp.float32(jnp.inf), jnp.int32(0))

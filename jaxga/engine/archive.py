@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 FORMAT = "jaxga checkpoint"
@@ -45,7 +46,7 @@ class Archive:
             if array is None or (array.shape, array.dtype) != (batch + wanted.shape, wanted.dtype):
                 found = "missing" if array is None else f"{array.dtype}{list(array.shape)}"
                 raise LookupError(f"{label} is {found} there and {wanted.dtype}{list(wanted.shape)} here")
-            return jax.random.wrap_key_data(array, dtype=leaf.dtype) if _is_key(leaf) else array
+            return jax.random.wrap_key_data(jnp.asarray(array), dtype=leaf.dtype) if _is_key(leaf) else array
 
         return jax.tree.map_with_path(fetch, like)
 

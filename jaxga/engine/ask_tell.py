@@ -187,57 +187,73 @@ def _spread(told: Any, valid: np.ndarray) -> Any:
     return told[np.cumsum(valid).reshape(valid.shape) - 1] if len(told) else np.zeros(valid.shape)
 
 
-def _scripted(self: AskTell, state: State, script: Script) -> State:
-    tally = ScriptedTally.of(state.tally, script, self.width)
-    return State(**{name: getattr(state, name) for name in State.__annotations__} | {"tally": tally})
+def _scripted(asking: AskTell, state: State, script: Script) -> State:
+    plain = State(**{name: getattr(state, name) for name in State.__annotations__})
+    return plain.replace(tally=ScriptedTally.of(state.tally, script, asking.width))
 
 
-def _estimate(self: AskTell, state: NoisyState) -> Any:
+def _estimate(asking: AskTell, state: NoisyState) -> Any:
     """The tally of the final estimate, as far as the draws go."""
-    search, scripted = self.search, _scripted(self, state, state.draws)
+    search, scripted = asking.search, _scripted(asking, state, state.draws)
     tally = scripted.tally.replace(active=~scripted.running & jnp.isfinite(state.tally.best.cost))
     finalists = search.algorithm.finalists(state.algorithm)
     return estimate.final_estimate(search.evaluator, tally, finalists, search.reserve)[0]
 
 
 @jax.jit
-def _init(self: AskTell, words: Array) -> State:
+def _init(asking: AskTell, words: Array) -> State:
     def one(run: Any) -> State:
-        state = self.search.init(words, run)
-        if not self.search.evaluator.noisy:
+        state = asking.search.init(words, run)
+        if not asking.search.evaluator.noisy:
             return state
-        draws = Script.empty(self.search.reserve, state.fun.dtype)
+        draws = Script.empty(asking.search.reserve, state.fun.dtype)
         return NoisyState(**vars(state), draws=draws, estimated=jnp.bool_(False))
 
-    return one(0) if self.runs is None else jax.vmap(one)(jnp.arange(self.runs))
+    return one(0) if asking.runs is None else jax.vmap(one)(jnp.arange(asking.runs))
 
 
-def _ask(self: AskTell, state: State) -> Trials:
-    tally: Any = self.search.step(_scripted(self, state, Script.empty(self.width, state.fun.dtype))).tally
+def _ask(asking: AskTell, state: State) -> Trials:
+    tally: Any = asking.search.step(
+        _scripted(asking, state, Script.empty(asking.width, state.fun.dtype))
+    ).tally
     if isinstance(state, NoisyState):
-        final = _estimate(self, state).replace(script=tally.script)
+        final = _estimate(asking, state).replace(script=tally.script)
         tally = select(state.status == status.RUNNING, tally, final)
-    return Trials(tally.points, jnp.arange(self.width) < tally.wanted)
+    return Trials(tally.points, jnp.arange(asking.width) < tally.wanted)
 
 
-def _tell(self: AskTell, state: State, values: Array, violations: Array) -> State:
-    values, violations = jax.lax.stop_gradient((values, violations))
-    stepped: Any = self.search.step(_scripted(self, state, Script(values, violations, jnp.int32(self.width))))
+@jax.custom_jvp
+def _underived(told: Any) -> Any:
+    return told
+
+
+@_underived.defjvp
+def _refuse_derivative(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "told values cannot be differentiated through; use jaxga.minimize, or jax.lax.stop_gradient on them"
+    )
+
+
+def _tell(asking: AskTell, state: State, values: Array, violations: Array) -> State:
+    values, violations = _underived((values, violations))
+    stepped: Any = asking.search.step(
+        _scripted(asking, state, Script(values, violations, jnp.int32(asking.width)))
+    )
     stepped = stepped.replace(tally=stepped.tally.plain())
     if not isinstance(state, NoisyState):
         return stepped
-    extended = state.draws.extend(values, violations, _estimate(self, state).wanted)
+    extended = state.draws.extend(values, violations, _estimate(asking, state).wanted)
     draws = select(state.status == status.RUNNING, jax.tree.map(jnp.zeros_like, extended), extended)
     told = NoisyState(
         **vars(stepped), draws=select(state.running, draws, state.draws), estimated=state.estimated
     )
-    return told.replace(estimated=~stepped.running & (_estimate(self, told).wanted == 0))
+    return told.replace(estimated=~stepped.running & (_estimate(asking, told).wanted == 0))
 
 
-def _result(self: AskTell, state: State) -> Result:
-    script = state.draws if isinstance(state, NoisyState) else Script.empty(self.width, state.fun.dtype)
-    scripted = _scripted(self, state, script)
-    result = self.search.result(
+def _result(asking: AskTell, state: State) -> Result:
+    script = state.draws if isinstance(state, NoisyState) else Script.empty(asking.width, state.fun.dtype)
+    scripted = _scripted(asking, state, script)
+    result = asking.search.result(
         scripted.replace(status=jnp.where(state.running, status.RUNNING, state.status))
     )
     return result.replace(nfev=jnp.where(state.running, state.nfev + script.told, result.nfev))

@@ -111,7 +111,8 @@ def _tangents(
 
     def one(optimum: Optimum, x: Any, fun: Array) -> tuple[Any, Array]:
         def problem(inputs: dict[int, Array]) -> Any:
-            return _flat(structure.unflatten(inputs.get(index, leaf) for index, leaf in enumerate(leaves)), x)
+            merged = [inputs.get(index, leaf) for index, leaf in enumerate(leaves)]
+            return _flat(jax.tree.unflatten(structure, merged), x)
 
         def held(inputs: dict[int, Array]) -> Array:
             """x, whose entries on active bounds move with them."""

@@ -25,7 +25,7 @@ def hoisted(function: JaxFunction, space: Space, noisy: bool) -> JaxFunction:
     def replay(point: Any, *rest: Any) -> Any:
         *keys, constants, data = rest
         inputs = jax.tree.leaves((data, point, [jax.random.key_data(key) for key in keys]))
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, constants, *inputs))
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, constants, *inputs))
 
     explicit = JaxFunction.bind(replay, (list(program.consts), function.closure.data), function.role)
     return explicit.replace(footprint=function.footprint)

@@ -6,6 +6,7 @@ import re
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -109,7 +110,7 @@ def _digest(tree: Any, dtype: Any) -> str:
             leaf = jax.random.key_data(leaf)
         if isinstance(leaf, str):
             checksum.update(ascii(leaf).encode())
-        elif hasattr(leaf, "__array__") or is_numeric(leaf):
+        elif is_numeric(leaf) or hasattr(leaf, "to_numpy"):  # a table of pandas, say
             array = np.asarray(leaf)
             if array.dtype.kind in "biufc":
                 with np.errstate(over="ignore"):
@@ -122,8 +123,8 @@ def _digest(tree: Any, dtype: Any) -> str:
 def _probe(function: JaxFunction, space: Space, noisy: bool) -> Array:
     # Multiples of the golden ratio spread out evenly, and need no generator whose stream might change.
     genomes = np.arange(1, _PROBES * space.size + 1).reshape(_PROBES, -1) * (5**0.5 - 1) / 2 % 1
-    points = jax.vmap(space.decode)(genomes.astype(space.dtype))
-    seeds = np.arange(2 * _PROBES, dtype=np.uint32).reshape(_PROBES, 2) if noisy else None
+    points = jax.vmap(space.decode)(jnp.asarray(genomes, space.dtype))
+    seeds = jnp.arange(2 * _PROBES, dtype=np.uint32).reshape(_PROBES, 2) if noisy else None
     return jax.vmap(function.at)(points, seeds).astype(space.dtype)
 
 

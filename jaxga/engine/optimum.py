@@ -38,8 +38,8 @@ class Optimum(Module):
             step = -solve(hessian, jnp.where(free, slope, 0))
             return hessian, step
 
-        # x is only near the minimum, where a singular Hessian is merely small. One Newton step tells: at a
-        # regular minimum it shrinks the next step and keeps the curvature, unlike on a valley floor or a kink.
+        # x is only near the minimum, so a singular Hessian is merely small there. A Newton step tells: at
+        # a regular minimum it shrinks the next step and keeps the curvature, unlike in a valley or at a kink.
         hessian, step = newton(x, slope, hessian)
         closer = jnp.clip(x + step, low, high)
         next_hessian, next_step = newton(closer, jax.grad(cost)(closer), jax.hessian(cost)(closer))
@@ -49,9 +49,12 @@ class Optimum(Module):
             for each in (hessian, next_hessian)
         )
         curved = (least > _LEAST_CURVATURE * eps) & (jnp.abs(next_least - least) < least / 2)
-        first, second = (jnp.max(jnp.where(free, jnp.abs(s) / (high - low), 0)) for s in (step, next_step))
-        negligible = np.sqrt(eps) / 10
-        return cls(at_low, at_high, curved & (second <= jnp.maximum(first / 2, negligible)))
+        rounding = 10 * eps * jnp.abs(x) / least
+        first, second = (jnp.where(free, jnp.abs(each) / (high - low), 0) for each in (step, next_step))
+        shrunk = (second <= jnp.maximum(jnp.max(first) / 2, np.sqrt(eps) / 10)) | (
+            jnp.abs(next_step) <= rounding
+        )
+        return cls(at_low, at_high, curved & jnp.all(shrunk))
 
 
 def restricted(hessian: Array, free: Array) -> Array:

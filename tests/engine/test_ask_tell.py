@@ -163,6 +163,12 @@ def test_told_values_are_checked(told, error, complaint):
         search.tell(search.init(0), *told)
 
 
+def test_a_derivative_of_told_values_is_refused():
+    search = jaxga.ask_tell(BOX, **SMALL)
+    with pytest.raises(TypeError, match="cannot be differentiated"):
+        jax.grad(lambda values: search.tell(search.init(0), values).fun)(np.ones(8))
+
+
 def test_told_constraints_are_checked():
     search = jaxga.ask_tell(BOX, constrained=True, noisy=11, maximize=True, **SMALL)
     state = search.init(0)

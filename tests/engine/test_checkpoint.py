@@ -63,7 +63,8 @@ def path(tmp_path):
 def test_forty_generations_in_another_process_and_sixty_here_equal_a_hundred(tmp_path):
     script = (
         f"import runpy; test = runpy.run_path({__file__!r}); "
-        "test['run']('device.npz', generations=40); test['run']('host.npz', test['Counted'](), generations=40)"
+        "test['run']('device.npz', generations=40); "
+        "test['run']('host.npz', test['Counted'](), generations=40)"
     )
     root = {"PYTHONPATH": str(Path(jaxga.__file__).parents[1])}
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=os.environ | root, check=True)

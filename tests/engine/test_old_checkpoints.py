@@ -1,0 +1,50 @@
+"""Files written by earlier releases. If one no longer opens, add a migration; never write it again.
+
+Running this file adds those that are missing for the present format version.
+"""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxga
+from jaxga.engine import archive
+
+FOLDER = Path(__file__).parent / "checkpoints"
+ALGORITHMS = {"ga": jaxga.algorithms.GA(population=8), "auto": None}
+SPENT = 203
+
+
+def run(name, path, cap):
+    calls = []
+
+    def bowl(x):
+        calls.append(x)
+        return (x[0] - 1) ** 2 + 3 * (x[1] + 2) ** 2
+
+    options = {"algorithm": ALGORITHMS[name], "max_evaluations": cap, "history": 8, "checkpoint": path}
+    return jaxga.minimize(jaxga.host(bowl), [(-5, 5), (-4, 6)], **options), len(calls)
+
+
+@pytest.mark.parametrize("kept", sorted(FOLDER.glob("*.npz")), ids=lambda path: path.stem)
+def test_an_old_checkpoint_gives_its_result_and_goes_on(kept, tmp_path):
+    name, path = kept.stem.split("-")[0], shutil.copy(kept, tmp_path)
+    stored, calls = run(name, path, SPENT)
+    assert (stored.nfev, calls) == (SPENT, 0)
+    assert stored.fun == (stored.x[0] - 1) ** 2 + 3 * (stored.x[1] + 2) ** 2
+    result, calls = run(name, path, 20_000)
+    assert calls < result.nfev
+    assert result.fun < stored.fun
+    np.testing.assert_allclose(result.x, [1, -2], atol=1e-3)
+
+
+def test_the_present_version_has_a_file():
+    assert (FOLDER / f"ga-{archive.VERSION}.npz").exists()
+
+
+if __name__ == "__main__":
+    for name in ALGORITHMS:
+        if not (path := FOLDER / f"{name}-{archive.VERSION}.npz").exists():
+            run(name, path, SPENT)

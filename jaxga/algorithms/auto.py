@@ -1,6 +1,7 @@
 """The default algorithm."""
 
 from jaxga.algorithms.algorithm import Algorithm
+from jaxga.algorithms.blocks import default_block
 from jaxga.algorithms.cma import CMA, MAX_GENES
 from jaxga.algorithms.de import DE
 from jaxga.algorithms.ga import GA
@@ -33,9 +34,14 @@ class Auto(Algorithm):
         local = LBFGS(iterations=200 + 20 * reals) if descends else None
         if space.size > MAX_GENES:
             return Restarts(GA(polish=local), confirmations=self.confirmations).specialize(evaluator)
-        ordered = kinds <= {"real", "integer"}
-        others: list[Algorithm] = [] if space.is_real else [GA(population=32).specialize(evaluator)]
+        engines: list[Algorithm] = []
         if "permutation" not in kinds and kinds != {"categorical"}:
-            others.append(DE())
-        relay = Relay(CMA(), tuple(others), local, Converged(20 + 4 * space.size), cma_explores=ordered)
-        return Restarts(relay, confirmations=self.confirmations).specialize(evaluator)
+            # Constraints and discrete genes make for many narrow optima, which a small population misses.
+            plain = space.is_real and evaluator.constraints is None
+            engines.append(DE(block=None if plain else 2 * default_block(space)))
+        if not space.is_real:
+            engines.append(GA(population=max(32, default_block(space))).specialize(evaluator))
+        patience, ordered = 20 + 4 * space.size, kinds <= {"real", "integer"}
+        relay = Relay(CMA(), tuple(engines), local, Converged(patience), cma_explores=ordered)
+        # With discrete genes, two epochs meet at a lesser optimum more easily.
+        return Restarts(relay, confirmations=self.confirmations + (not space.is_real)).specialize(evaluator)

@@ -36,13 +36,13 @@ class CMAState(Module):
 
 
 class CMA(Algorithm):
-    """An evolution strategy that learns the shape of the valley it is in, for rotated and badly scaled problems.
+    """An evolution strategy that learns the shape of its valley, for rotated and badly scaled problems.
 
     It updates a factor of the covariance directly, so it needs no decomposition. Each step evaluates one
     block and ranks it alone. Under `Restarts`, the blocks in a generation triple with each epoch.
 
     Attributes:
-        block: Points in a step; by default about 8 + 3·ln(genes).
+        block: Points in a step; by default about 7 + 2.6·ln(genes).
         scale: The first step size, as a share of the box's width.
     """
 
@@ -105,13 +105,17 @@ class CMA(Algorithm):
         if space.start is not None:
             normals = jnp.where(seeded, 0, normals)
         steps = _product(normals, state.factor.T)
-        genomes = _fold(state.mean + steps)
+        positions = state.mean + steps
+        genomes = _fold(positions)
         if space.start is not None:
             genomes = jnp.where(seeded, space.start, genomes)
         costs, tally = evaluator(tally, genomes)
 
         rates = _Rates(len(normals), space.size, state.blocks.astype(space.dtype))
-        weights = take(rates.weights.astype(space.dtype), ranks(costs))
+        # A point beyond the box loses places, or the population would drift out onto the plain there.
+        beyond = jnp.abs(positions - jnp.clip(positions, -_MARGIN, 1 + _MARGIN))
+        strayed = jnp.sum(jnp.where(beyond > 0, beyond / _lengths(state.factor), 0) ** 2, axis=1)
+        weights = take(rates.weights.astype(space.dtype), ranks(ranks(costs) + 0.1 * len(costs) * strayed))
         # The worst points push the shape away from themselves, by their direction only.
         lengths = jnp.maximum(jnp.sum(normals**2, axis=1), 1e-9)
         pulls = jnp.where(weights > 0, weights, rates.repulsion * weights * space.size / lengths)
@@ -160,8 +164,7 @@ def _next_generation(state: CMAState, rates: _Rates) -> CMAState:
     factor += rates.rank_one / 2 * jnp.outer(moves[1], bounded)
     expected = math.sqrt(size) * (1 - 1 / (4 * size) + 1 / (21 * size**2))
     factor *= jnp.exp(jnp.minimum(rates.path / rates.damping * (length / expected - 1), 1))
-    # Beyond the box's width, a longer step only wraps around.
-    factor /= jnp.maximum(2 * jnp.sqrt(jnp.sum(factor**2, axis=1, keepdims=True)), 1)
+    factor /= jnp.maximum(2 * _lengths(factor), 1)[:, None]  # longer steps would only leave the box
     return state.replace(
         mean=state.mean + moves[0],
         factor=factor,
@@ -178,14 +181,16 @@ def _product(left: Array, right: Array) -> Array:
 
 
 def _fold(position: Array) -> Array:
-    """Map the real line smoothly onto [0, 1], so that an optimum on a bound is an ordinary minimum."""
-    period = 2 + 4 * _MARGIN
-    position -= period * jnp.floor((position + 0.5 + 2 * _MARGIN) / period)
-    position = jnp.where(position < -_MARGIN, -2 * _MARGIN - position, position)
-    position = jnp.where(position > 1 + _MARGIN, 2 + 2 * _MARGIN - position, position)
+    """Map positions smoothly onto [0, 1], so that an optimum on a bound is an ordinary minimum."""
+    position = jnp.clip(position, -_MARGIN, 1 + _MARGIN)
     near_low, near_high = (position + _MARGIN) ** 2, (position - 1 - _MARGIN) ** 2
     inner = jnp.where(position > 1 - _MARGIN, 1 - near_high / (4 * _MARGIN), position)
     return jnp.where(position < _MARGIN, near_low / (4 * _MARGIN), inner)
+
+
+def _lengths(factor: Array) -> Array:
+    """The standard deviation of each gene."""
+    return jnp.sqrt(jnp.sum(factor**2, axis=1))
 
 
 def _unfold(genome: Array) -> Array:

@@ -35,7 +35,7 @@ class DE(Algorithm):
     Each step renews one block of the population. Under `Restarts`, the population grows with each epoch.
 
     Attributes:
-        block: Points in a step; by default about 8 + 3·ln(genes). The first population is two blocks.
+        block: Points in a step; by default about 7 + 2.6·ln(genes). The first population is two blocks.
     """
 
     block: int | None = static(default=None)

@@ -61,7 +61,7 @@ class Optima(Module):
     def add(self, genome: Array, cost: Array, resolution: Array, descended: Array, space: Space) -> "Optima":
         gaps = jnp.where(self.costs == cost, 0, jnp.abs(self.costs - cost))
         finest = jnp.nan_to_num(jnp.minimum(self.resolutions, resolution), posinf=0)
-        same = (self.hits > 0) & (gaps <= jnp.maximum(finest, 8 * rounding(cost)))
+        same = (self.hits > 0) & (gaps <= jnp.maximum(3 * finest, 8 * rounding(cost)))
         known, worst = (
             jnp.any(same),
             jnp.argmax(jnp.where(self.hits > 0, jnp.nan_to_num(self.costs), jnp.inf)),

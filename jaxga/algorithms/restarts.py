@@ -83,7 +83,7 @@ class Restarts(Algorithm):
     def signals(self, state: RestartsState) -> dict[str, Array]:
         optima, leader = state.optima, state.optima.leader
         # An epoch under way that has passed the record overturns what the finished ones agreed on.
-        slack = jnp.maximum(optima.resolutions[leader], 8 * rounding(optima.costs[leader]))
+        slack = jnp.maximum(3 * optima.resolutions[leader], 8 * rounding(optima.costs[leader]))
         standing = state.ended | ~(
             state.epoch.best.cost < optima.costs[leader] - jnp.nan_to_num(slack, posinf=0)
         )

@@ -68,7 +68,7 @@ class Converged(Rule):
         update = varied & (~chosen | (state.resolution == jnp.inf))
         resolution = jnp.where(update, jnp.minimum(10 * spread, coarsest), state.resolution)
         behind = seen.best - seen.signals.get("record", jnp.inf)
-        confirms = (jnp.abs(behind) <= resolution / 2) & (spread <= resolution)
+        confirms = (jnp.abs(behind) <= resolution) & (spread <= resolution)
         collapsed = chosen & (confirms | (spread <= jnp.minimum(resolution, 1e-3 * behind)))
         collapsed |= (extent <= 4 * eps) | ((extent <= 1e-9) & (spread <= 1e-4 * coarsest))
         level_for = jnp.where((spread <= noise) | (lowest == jnp.inf), state.level_for + 1, 0)

@@ -25,19 +25,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--process-id", type=int, metavar="I", help="without Slurm: which this is, from 0")
 
 
+def is_distributed(options: argparse.Namespace) -> bool:
+    return options.distributed or {options.coordinator, options.processes, options.process_id} != {None}
+
+
 def connect(options: argparse.Namespace) -> bool:
     """Set up the devices, before JAX's first use. Returns whether this is the process that prints."""
     if options.cpu_devices is not None:
         check_size("--cpu-devices", options.cpu_devices, high=_MAX_CPU_DEVICES)
         jax.config.update("jax_num_cpu_devices", options.cpu_devices)
+    if not is_distributed(options):
+        return True
     given = {
         "--coordinator": options.coordinator,
         "--processes": options.processes,
         "--process-id": options.process_id,
     }
     missing = [option for option, value in given.items() if value is None]
-    if not options.distributed and len(missing) == len(given):
-        return True
     slurm = all(variable in os.environ for variable in _SLURM)
     if missing and not slurm:
         raise ValueError(

@@ -95,6 +95,8 @@ def run(options: argparse.Namespace) -> int:
     for name in ("runs", "max_evaluations"):
         if getattr(options, name) is not None:
             check_count("--" + name.replace("_", "-"), getattr(options, name))
+    if options.runs is None and devices.is_distributed(options):
+        raise ValueError("processes share out runs, so give --runs N; a single run needs only one process")
     leading = devices.connect(options)
     if options.plot is not None and leading:
         plot.check_path(options.plot)

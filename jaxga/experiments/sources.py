@@ -1,5 +1,6 @@
 """Loading a user's Python file, with a digest of all that it was made from."""
 
+import ast
 import contextlib
 import dataclasses
 import functools
@@ -28,41 +29,73 @@ class Source:
 def load(path: Path, folder: Path) -> Source:
     """Run the file as a module, which can import its neighbours.
 
-    The digest covers the file, and whatever it imports or reads meanwhile from its own folder or `folder`.
+    The digest covers the file, what it imports from its own folder, and what it reads from there or from
+    `folder` while it loads.
     """
     code = path.read_bytes()
     path, folder = path.resolve(), folder.resolve()
-    # Neighbours may have changed since an earlier sweep in this process imported them.
-    for name in _loaded_modules:
-        sys.modules.pop(name, None)
-    _loaded_modules.clear()
-    importlib.invalidate_caches()
-    before = set(sys.modules)
-    # Under its own name, a process pool can find its functions; but it may not displace a real module.
-    module = types.ModuleType(path.stem if _is_free(path) else "_jaxga_objective")
-    module.__file__ = str(path)
-    sys.modules[module.__name__] = module
-    if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))
     USER_FILES.add(str(path))
-    used = {path}
-    try:
-        with _opened_files() as opened:
+    with _fresh_imports(path.parent) as imported, _opened_files() as opened:
+        # Under its own name, a process pool can find its functions; but it may not displace a real module.
+        module = types.ModuleType(path.stem if _is_free(path) else "_jaxga_objective")
+        module.__file__ = str(path)
+        sys.modules[module.__name__] = module
+        try:
             exec(compile(code, path, "exec", dont_inherit=True), vars(module))
-    except SystemExit:
-        raise ValueError(f'{path} exits when loaded; put that under `if __name__ == "__main__":`') from None
+        except SystemExit:
+            raise ValueError(f'{path} exits on import; put that under `if __name__ == "__main__":`') from None
+    read = {Path(file).resolve() for file, written in opened.items() if not written}
+    used = _named_modules(path) | imported | {file for file in read if _is_own(file, path.parent, folder)}
+    USER_FILES.update(map(str, used))
+    return Source(module, hashlib.sha256("".join(sorted(set(map(_digest, used)))).encode()).hexdigest())
+
+
+@contextlib.contextmanager
+def _fresh_imports(folder: Path) -> Iterator[set[Path]]:
+    """Imports look in `folder` first, and collect the files that they find there.
+
+    What earlier files imported is set aside meanwhile: it may have changed, or be a namesake from elsewhere.
+    """
+    aside = {name: sys.modules.pop(name) for name in _loaded_modules if name in sys.modules}
+    before, files = set(sys.modules), set[Path]()
+    importlib.invalidate_caches()
+    sys.path.insert(0, str(folder))
+    try:
+        yield files
     finally:
+        sys.path.remove(str(folder))
+        if str(folder) not in sys.path:
+            sys.path.append(str(folder))  # for imports within functions, and for worker processes
         for name in set(sys.modules) - before:
             file = getattr(sys.modules[name], "__dict__", {}).get("__file__")
-            if file and _is_own(Path(file), path.parent, folder):
+            if file and _is_own(Path(file), folder):
                 _loaded_modules.add(name)
-                used.add(Path(file).resolve())
-                USER_FILES.add(file)
-    used |= {
-        Path(f) for f, written in opened.items() if not written and _is_own(Path(f), path.parent, folder)
-    }
-    digests = sorted({_digest(file) for file in used})
-    return Source(module, hashlib.sha256("".join(digests).encode()).hexdigest())
+                files.add(Path(file).resolve())
+        for name, module in aside.items():
+            sys.modules.setdefault(name, module)
+
+
+def _named_modules(path: Path) -> set[Path]:
+    """The file and the neighbours that it names, even those imported within a function or beforehand."""
+    found, waiting = {path}, [path]
+    while waiting:
+        file = waiting.pop()
+        for node in ast.walk(ast.parse(file.read_bytes(), file)):
+            if not isinstance(node, ast.Import | ast.ImportFrom):
+                continue
+            level, package = getattr(node, "level", 0), getattr(node, "module", None) or ""
+            for alias in node.names:
+                place = file.parents[level - 1] if level else path.parent
+                for part in filter(None, f"{package}.{alias.name}".split(".")):
+                    place /= part
+                    new = {
+                        f
+                        for f in (place.with_suffix(".py"), place / "__init__.py")
+                        if _is_own(f, path.parent)
+                    }
+                    waiting += new - found
+                    found |= new
+    return found
 
 
 def _is_free(path: Path) -> bool:

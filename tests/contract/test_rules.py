@@ -1,0 +1,127 @@
+"""The guarantees for every rule: on made-up observations, and in one search that carries all the rules."""
+
+import functools
+import operator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxga
+from jaxga.algorithms import GA, RankGA
+from jaxga.operators import Gaussian
+from jaxga.pytree import with_dtype
+from jaxga.stop import Observation
+from jaxga.stop.rule import initial_state
+from tests.contract.cases import RULES, Watched, few_examples
+from tests.contract.on_device import (
+    ALL_NAN,
+    BOWL,
+    BOX,
+    CENTRE,
+    assert_lowers_for_cuda,
+    assert_same,
+    landscape,
+)
+
+GENERATIONS, MEMBERS = 60, 50
+# Agreement needs restarts. It is the rule of Auto and of Restarts, and is run with those.
+FED = [name for name, case in RULES.items() if not case.usual.needs]
+VARIANTS = {"usual": (0, BOWL), "retuned": (1, BOWL), "all nan": (0, ALL_NAN)}
+
+
+def observation(generation, costs, genomes):
+    signals = dict.fromkeys(["agreeing", "agreeing_nearby"], generation // 10)
+    signals |= {"dissenting": 0 * generation, "on_plateau": generation < 0}
+    return Observation(generation, MEMBERS * (generation + 1), costs.min(), costs, genomes, signals=signals)
+
+
+@jax.jit
+@functools.partial(jax.vmap, in_axes=(0, None, None))
+def replay(rule, costs, genomes):
+    def update(state, generation):
+        state, fired = rule.update(state, observation(generation, costs[generation], genomes))
+        return state, (state, fired)
+
+    blank = observation(jnp.int32(0), jnp.full_like(costs[0], jnp.inf), genomes)
+    return jax.lax.scan(update, initial_state(rule, blank), jnp.arange(GENERATIONS, dtype=np.int32))[1]
+
+
+def stacked(rules):
+    return jax.tree.map(lambda *numbers: np.array(numbers), *rules)
+
+
+@pytest.mark.parametrize("name", RULES)
+@few_examples
+@given(st.integers(0, 2**32), st.integers(0, GENERATIONS), st.sampled_from([1e-300, 1.0, -1e9, 1e300]))
+def test_in_float64_any_history_leaves_a_sound_state_and_a_known_reason(name, seed, barren, scale):
+    rng, case = np.random.default_rng(seed), RULES[name]
+    costs = np.minimum.accumulate(scale * rng.random((GENERATIONS, MEMBERS)))
+    costs[:barren], costs[:, 0] = np.inf, np.inf
+    with jax.enable_x64(True):
+        rules = with_dtype(stacked([case.usual, case.retuned]), np.float64)
+        states, fired = jax.device_get(replay(rules, costs, rng.random((MEMBERS, 2))))
+    assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(states))
+    assert set(fired.astype(int).ravel()) <= set(range(len(case.usual.reasons) + 1))
+    assert np.all(np.cumsum(fired[0]).astype(bool) >= np.cumsum(fired[1]).astype(bool))  # patience is later
+
+
+@jax.jit
+@jax.vmap
+def solve(rules, kind):
+    # Mutants of one coarse scale are soon all worse than the best member, whose copies then pile up.
+    algorithm = RankGA(MEMBERS, mutation=Gaussian(scale=0.05))
+    options = {"algorithm": algorithm, "max_evaluations": jnp.where(kind == ALL_NAN, 4_000, 20_000)}
+    stop = functools.reduce(operator.or_, rules)
+    return jaxga.minimize(landscape, BOX, args=(kind, CENTRE, BOX), stop=stop, **options)
+
+
+def inputs(lanes):
+    """In each lane, all rules but one are held back."""
+
+    def row(chosen, variant):
+        number, kind = VARIANTS[variant]
+        return [Watched(RULES[name][number], 0 if name == chosen else 10**9) for name in FED], kind
+
+    return stacked([row(*lane) for lane in lanes])
+
+
+LANES = [(name, variant) for name in FED for variant in VARIANTS]
+
+
+@pytest.fixture(scope="module")
+def runs():
+    return dict(zip(LANES, jax.device_get(solve(*inputs(LANES))), strict=True))
+
+
+@pytest.mark.parametrize("name", FED)
+def test_it_ends_a_search_under_its_own_name_when_its_numbers_say(name, runs):
+    usual, retuned = runs[name, "usual"], runs[name, "retuned"]
+    for run in (usual, retuned):
+        assert run.reason in [reason.name for reason in RULES[name].usual.reasons]
+        assert run.success == (name not in ("Generations", "Evaluations"))
+    assert usual.nit < retuned.nit
+    assert usual.fun >= retuned.fun
+
+
+@pytest.mark.parametrize("name", FED)
+def test_it_claims_no_success_without_a_finite_value(name, runs):
+    assert (runs[name, "all nan"].reason, runs[name, "all nan"].success) == ("no_finite_value", False)
+
+
+def test_a_run_does_not_depend_on_its_lane(runs):
+    for lane, run in zip(LANES[::-1], jax.device_get(solve(*inputs(LANES[::-1]))), strict=True):
+        assert_same(run, runs[lane])
+
+
+def test_all_lower_for_cuda_without_a_host_call():
+    assert_lowers_for_cuda(solve, *inputs(LANES))
+
+
+@pytest.mark.parametrize("name", sorted(set(RULES) - set(FED)))
+def test_a_rule_that_the_algorithm_cannot_feed_is_refused(name):
+    with pytest.raises(ValueError, match=r"stop needs .* which GA does not give; choose another"):
+        jaxga.minimize(jnp.sum, BOX, algorithm=GA(), stop=RULES[name].usual)

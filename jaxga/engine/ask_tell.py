@@ -90,7 +90,9 @@ class AskTell(Module):
 
     def ask(self, state: State) -> Trials:
         """The points to evaluate next. The same state always gives the same points."""
-        trials = each_run(_ask, self, _checked(state))
+        runs = np.shape(_checked(state).steps)
+        blank = np.zeros((*runs, self.width), self.search.evaluator.space.dtype)
+        _, trials = each_run(_exchange, self, state, blank, blank, np.zeros(runs, np.int32))
         return trials if is_traced(trials) else self._labelled(jax.device_get(trials))
 
     def tell(self, state: State, values: Any, constraints: Any = None) -> State:
@@ -117,7 +119,8 @@ class AskTell(Module):
             values = values.astype(dtype)
             # However slight a violation is, it must not round to zero.
             violations = violations.astype(dtype).clip(min=(violations > 0) * np.finfo(dtype).tiny)
-        return each_run(_tell, self, state, values, violations.astype(dtype))
+        told = np.full(block[:-1], self.width, np.int32)
+        return each_run(_exchange, self, state, values, violations.astype(dtype), told)[0]
 
     def result(self, state: State) -> Result:
         """The outcome so far."""
@@ -212,16 +215,6 @@ def _init(asking: AskTell, words: Array) -> State:
     return one(0) if asking.runs is None else jax.vmap(one)(jnp.arange(asking.runs))
 
 
-def _ask(asking: AskTell, state: State) -> Trials:
-    tally: Any = asking.search.step(
-        _scripted(asking, state, Script.empty(asking.width, state.fun.dtype))
-    ).tally
-    if isinstance(state, NoisyState):
-        final = _estimate(asking, state).replace(script=tally.script)
-        tally = select(state.status == status.RUNNING, tally, final)
-    return Trials(tally.points, jnp.arange(asking.width) < tally.wanted)
-
-
 @jax.custom_jvp
 def _underived(told: Any) -> Any:
     return told
@@ -234,20 +227,23 @@ def _refuse_derivative(primals: Any, tangents: Any) -> Any:
     )
 
 
-def _tell(asking: AskTell, state: State, values: Array, violations: Array) -> State:
+def _exchange(
+    asking: AskTell, state: State, values: Array, violations: Array, told: Array
+) -> tuple[State, Trials]:
+    """The next state if all values are told, and the trials if none is. So one compiled program does both."""
     values, violations = _underived((values, violations))
-    stepped: Any = asking.search.step(
-        _scripted(asking, state, Script(values, violations, jnp.int32(asking.width)))
-    )
+    stepped: Any = asking.search.step(_scripted(asking, state, Script(values, violations, told)))
+    points, wanted = stepped.tally.points, stepped.tally.wanted
     stepped = stepped.replace(tally=stepped.tally.plain())
-    if not isinstance(state, NoisyState):
-        return stepped
-    extended = state.draws.extend(values, violations, _estimate(asking, state).wanted)
-    draws = select(state.status == status.RUNNING, jax.tree.map(jnp.zeros_like, extended), extended)
-    told = NoisyState(
-        **vars(stepped), draws=select(state.running, draws, state.draws), estimated=state.estimated
-    )
-    return told.replace(estimated=~stepped.running & (_estimate(asking, told).wanted == 0))
+    if isinstance(state, NoisyState):
+        searching, final = state.status == status.RUNNING, _estimate(asking, state)
+        points, wanted = select(searching, (points, wanted), (final.points, final.wanted))
+        draws = state.draws.extend(values, violations, final.wanted)
+        draws = select(searching, jax.tree.map(jnp.zeros_like, draws), draws)
+        stepped = NoisyState(**vars(stepped), draws=draws, estimated=~stepped.running)
+        stepped = stepped.replace(estimated=stepped.estimated & (_estimate(asking, stepped).wanted == 0))
+        stepped = select(state.running, stepped, state)
+    return stepped, Trials(points, jnp.arange(asking.width) < wanted)
 
 
 def _result(asking: AskTell, state: State) -> Result:

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxga import random
 from jaxga.engine.function import Function, JaxFunction
+from jaxga.fusion import compute_once
 from jaxga.population import take
 from jaxga.pytree import Count, Module, select, static
 from jaxga.spaces import Space
@@ -76,7 +77,7 @@ class Evaluator(Module):
             valid = jnp.arange(count) < allowed
         else:
             valid = valid & (jnp.cumsum(valid, dtype=np.int32) <= allowed)
-        points = jax.vmap(self.space.decode)(genomes)
+        points = self._decode(genomes)
         values, violations, valid, tally = self.measure(tally, points, valid)
         values = jnp.where(jnp.isnan(values), self.sign * jnp.inf, values)
         costs = jnp.where(valid, self._costs(values, violations), jnp.inf)
@@ -92,6 +93,13 @@ class Evaluator(Module):
             best=select(improved, found, tally.best),
             evaluations=tally.evaluations + jnp.sum(valid, dtype=np.int32),
         )
+
+    def _decode(self, genomes: Array) -> Any:
+        if isinstance(self.objective, JaxFunction):
+            return jax.vmap(self.space.decode)(genomes)
+        # Copies of the arithmetic may round differently, but a point sent out must equal the one kept.
+        points = jax.vmap(self.space.decode)(compute_once(genomes))
+        return jax.tree.map(lambda rows: compute_once(rows) if rows.dtype == genomes.dtype else rows, points)
 
     def measure(self, tally: Tally, points: Any, valid: Array) -> tuple[Array, Array | None, Array, Tally]:
         """The points' values and violations, and which of them were really evaluated."""

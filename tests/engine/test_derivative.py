@@ -50,7 +50,7 @@ def test_the_second_derivative_sees_the_point_move():
 
 def test_an_active_bound_holds_its_variable_and_has_a_derivative_of_its_own():
     def outcome(pull, high):
-        result = solved(pull, jaxga.Real(-3.0, high))
+        result = solved(pull, jaxga.Real(np.full(2, -3), high))
         return result.x, result.fun
 
     (by_pull, by_high), (value_by_pull, value_by_high) = jax.jacrev(outcome, (0, 1))(

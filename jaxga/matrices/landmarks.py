@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxga.matrices.size import columns
+from jaxga.population import take
 from jaxga.pytree import Module, Scalar
 
 
@@ -29,14 +30,15 @@ class Sites(Module):
         return cls(positions, jnp.where(free, radius, 1).astype(np.float32), jnp.ones(count, bool))
 
     def record(self, genomes: Array, valid: Array) -> Self:
-        # Gene by gene, since a CPU vectorises this loop's body but not a reduction over all three axes.
-        def narrow(near: Array, axis: tuple[Array, Array, Array]) -> tuple[Array, None]:
-            genes, positions, reach = axis
-            return near & (jnp.abs(genes[:, None] - positions) <= reach), None
+        # A point costs a pass over the whole matrix, so the loop skips masked points and a finished matrix.
+        def visit(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            waiting, unvisited = carry
+            index = jnp.argmax(waiting)
+            distances = jnp.abs(take(genomes, index).astype(np.float32)[:, None] - self.positions)
+            return waiting.at[index].set(False), unvisited & jnp.any(distances > self.reach[:, None], axis=0)
 
-        axes = genomes.T.astype(np.float32), self.positions, self.reach
-        near, _ = lax.scan(narrow, valid[:, None] & self.open, axes, unroll=2)
-        return self.replace(open=self.open & ~jnp.any(near, axis=0))
+        start = valid & jnp.any(self.open), self.open
+        return self.replace(open=lax.while_loop(lambda carry: jnp.any(carry[0]), visit, start)[1])
 
     def locate(self, key: Array, indices: Array, dtype: np.dtype) -> Array:
         """For each landmark, a uniform point of its cube within the box."""

@@ -21,17 +21,15 @@ from jaxga.local import LocalSearch, NelderMead
 from jaxga.problems import Problem
 from jaxga.stop.coverage import Coverage
 
-# A local search of no iterations is none, and shares its program with the real one.
-_WITHOUT: dict[str, Any] = {"local_search": NelderMead(iterations=0)}
-_WITH: dict[str, Any] = {"local_search": NelderMead()}
+# A local search of no iterations is none, and lets three variants share one program.
 VARIANTS = {
-    "GM": GAGLM(**_WITHOUT),
-    "GM no mut.": GAGLM(mutagenesis=0, inspirations=0, **_WITHOUT),
-    "adv. GM": GAGLM(visits=3, **_WITHOUT),
-    "LM": GAGLM("landmarks", **_WITHOUT),
-    "GM+LS": GAGLM(**_WITH),
-    "GM+LS no mut.": GAGLM(mutagenesis=0, inspirations=0, **_WITH),
-    "LM+LS": GAGLM("landmarks", **_WITH),
+    "GM": GAGLM(local_search=NelderMead(iterations=0)),
+    "GM no mut.": GAGLM(mutagenesis=0, inspirations=0),
+    "adv. GM": GAGLM(visits=3, local_search=NelderMead(iterations=0)),
+    "LM": GAGLM("landmarks"),
+    "GM+LS": GAGLM(local_search=NelderMead()),
+    "GM+LS no mut.": GAGLM(mutagenesis=0, inspirations=0, local_search=NelderMead()),
+    "LM+LS": GAGLM("landmarks", local_search=NelderMead()),
 }
 
 

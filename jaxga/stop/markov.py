@@ -11,7 +11,7 @@ from jaxga.operators import SBX, Blend, Line, MixedCrossover, MixedMutation, Mul
 from jaxga.operators.mutation import GeneMutation
 from jaxga.population import take
 from jaxga.pytree import Scalar, static
-from jaxga.stop.markov_chain import MIN_PROBABILITY, markov_threshold, threshold_or_unreachable
+from jaxga.stop.markov_chain import MIN_PROBABILITY, check_sizes, markov_threshold, threshold_or_unreachable
 from jaxga.stop.observation import Observation
 from jaxga.stop.rule import Reason, Rule
 
@@ -74,8 +74,9 @@ class Markov(Rule):
     def _warn_without_threshold(self, population: Any) -> None:
         if is_traced(self) or not isinstance(population, int):
             return
+        check_sizes(population, self.window)
         mutation_rate, crossover_rate, window, *_ = settings = self._settings()
-        if population >= 50 and min(mutation_rate, crossover_rate) >= 0.5 and window >= 20:
+        if population >= 50 and np.all(np.minimum(mutation_rate, crossover_rate) >= 0.5) and window >= 20:
             return  # the range of the paper's table, where looking would only cost a compilation
         try:
             markov_threshold(population, *settings)

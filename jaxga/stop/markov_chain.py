@@ -71,13 +71,7 @@ def threshold_or_unreachable(
     persistence: Scalar = 0.99,
 ) -> jax.Array:
     """`markov_threshold` as an int32, for compiled code: `UNREACHABLE` where no threshold exists."""
-    check_size("population", population, 2, MAX_POPULATION)
-    check_size("window", window)
-    if int(window) * int(population) > MAX_WINDOW_SUM:
-        raise ValueError(
-            f"window must be at most {MAX_WINDOW_SUM // population:,} for a population of {population}, "
-            f"got {window}"
-        )
+    check_sizes(population, window)
     return _threshold(
         int(population),
         int(window),
@@ -86,6 +80,22 @@ def threshold_or_unreachable(
         _as_probability("probability", probability, MIN_PROBABILITY),
         _as_probability("persistence", persistence),
     )
+
+
+def check_sizes(population: int, window: int) -> None:
+    """Refuse a chain that is too large to compute."""
+    check_size("population", population, 2)
+    check_size("window", window)
+    if population > MAX_POPULATION:
+        raise ValueError(
+            f"population must be at most {MAX_POPULATION:,} for the Markov rule, got {population}; "
+            "lower it, or use another stopping rule"
+        )
+    if int(window) * int(population) > MAX_WINDOW_SUM:
+        raise ValueError(
+            f"window must be at most {MAX_WINDOW_SUM // population:,} for a population of {population}, "
+            f"got {window}"
+        )
 
 
 @partial(jax.jit, static_argnames="population")

@@ -119,12 +119,13 @@ def test_the_best_two_of_every_family_survive_and_ties_go_to_the_parents():
     np.testing.assert_array_equal(np.sum(kept.genomes[..., 0] < 2, axis=1), np.sum(expected < 2, axis=1))
 
 
+@jax.jit
 def on_f1(algorithm):
     return jaxga.maximize(F1, F1.bounds, algorithm=algorithm, stop=Generations(100), runs=100)
 
 
 def test_the_precise_ga_beats_the_standard_one_at_the_settings_of_the_paper():
-    precise, standard = on_f1(PreciseGA()), on_f1(StandardGA())
+    precise, standard = jax.device_get((on_f1(PreciseGA()), on_f1(StandardGA())))
     assert F1.optimum - precise.fun.max() < 1e-4
     assert F1.optimum - np.median(precise.fun) < 1e-3
     assert np.sum(F1.optimum - precise.fun < 1e-3) >= 25 + np.sum(F1.optimum - standard.fun < 1e-3)

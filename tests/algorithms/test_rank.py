@@ -13,13 +13,14 @@ from jaxga.stop import Generations, Markov
 RIPPLES = problems.get("generalized-rastrigin", dim=5)
 
 
-def search(bounds, **rates):
+@jax.jit
+def search(bounds, algorithm):
     stop = Markov() | Generations(2000)
-    return jaxga.minimize(RIPPLES, bounds, algorithm=RankGA(**rates), stop=stop, runs=20)
+    return jaxga.minimize(RIPPLES, bounds, algorithm=algorithm, stop=stop, runs=20)
 
 
 def test_the_rule_fires_in_the_deepest_hole_in_five_dimensions():
-    result = search(RIPPLES.bounds, mutation_rate=0.5, crossover_rate=0.5)
+    result = search(RIPPLES.bounds, RankGA(mutation_rate=0.5, crossover_rate=0.5))
     assert np.all(result.details["copy_threshold"] == 130)
     assert np.sum((result.reason == "markov") & (result.fun < 0.15)) >= 16
     # A quarter of the members escape both operators, and are not evaluated again.
@@ -27,7 +28,7 @@ def test_the_rule_fires_in_the_deepest_hole_in_five_dimensions():
 
 
 def test_fixed_genes_do_not_keep_it_from_firing():
-    result = search([(-5.12, 5.12)] * 2 + [(0, 0)] * 3)
+    result = search(np.array([(-5.12, 5.12)] * 2 + [(0, 0)] * 3), RankGA())
     assert np.sum((result.reason == "markov") & (result.fun < 0.15)) >= 18
 
 

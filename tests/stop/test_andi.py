@@ -61,9 +61,14 @@ def waves(x, amplitude, hole):
     return jnp.where(x[0] > hole, jnp.nan, 10 + amplitude * (WAVES(x) - 10))
 
 
-def search(amplitude=1.0, hole=9.0, cap=10**5):
+@jax.jit
+def run(amplitude, hole, cap):
     options = {"algorithm": GA(population=20), "stop": Andi(), "max_evaluations": cap, "runs": 8}
     return jaxga.maximize(waves, WAVES.bounds, args=(amplitude, hole), **options)
+
+
+def search(amplitude=1.0, hole=9.0, cap=10**5):
+    return jax.device_get(run(amplitude, hole, cap))
 
 
 def test_the_block_follows_from_counted_samples():

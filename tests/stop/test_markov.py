@@ -80,6 +80,11 @@ def test_warns_where_it_cannot_work(algorithm, words):
         specialized(Markov(), algorithm)
 
 
+def test_refuses_a_population_beyond_its_limit():
+    with pytest.raises(ValueError, match="population must be at most 1,000 for the Markov rule, got 1001"):
+        specialized(Markov(), RankGA(1001, mutation_rate=0.1))
+
+
 @pytest.mark.parametrize("setting", [{"mutation_rate": 2}, {"window": 0}, {"probability": 0}])
 def test_names_a_bad_setting(setting):
     with pytest.raises(ValueError, match=next(iter(setting))):

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxga
@@ -146,7 +147,7 @@ def _table_4(study: Study, adf: np.ndarray, misfits: np.ndarray) -> Table:
 def _tables_5_and_6(study: Study) -> Table:
     cases, rows = study.printed["validation"], []
     for correlation in ("linear", "cubic"):
-        blocks = np.asarray(smoother.andi(np.array(cases["adf"]), correlation))
+        blocks = np.asarray(smoother.andi(jnp.array(cases["adf"]), correlation))
         for name, adf, printed, ours in zip(
             cases["names"], cases["adf"], cases[correlation], blocks, strict=True
         ):

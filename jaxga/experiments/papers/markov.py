@@ -59,7 +59,7 @@ def _figure_2(study: Study) -> Table:
         (0.5, 0.1, 0.01),
     )
     shares = [markov_threshold(*rates, window=window) / (100 * window) for window in windows]
-    limits = [markov_threshold(*rates, persistence=1 - change) for change in changes]
+    limits = [int(markov_threshold(*rates, persistence=1 - change)) for change in changes]
     rows = [
         claim(
             f"Share of copies for windows {windows}",

@@ -133,7 +133,7 @@ def _claims(study: Study, outcomes: Outcomes) -> Table:
     better = sum(precise[f].best.mean() > standard[f].best.mean() for f in precise)
     faster = sum(precise[f].arrival < standard[f].arrival for f in precise)
     worse = sum(int(np.sum(precise[f].best < standard[f].best - accuracy)) for f in precise)
-    distinct = [np.mean([outcome.distinct for outcome in each.values()]) for each in (precise, standard)]
+    distinct = [sum(outcome.distinct for outcome in each.values()) / count for each in (precise, standard)]
     spent = [sum(np.sum(outcome.result.nfev) for outcome in each.values()) for each in (precise, standard)]
     cost, solved = spent[0] / spent[1], precise["f5"].solved
     total = -np.sum(precise["f1"].last.costs, axis=1)

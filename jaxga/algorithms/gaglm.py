@@ -132,9 +132,8 @@ class GAGLM(Algorithm):
         crossed, paired = cross(keys[1], parents, self.crossover_rate)
         state = state.record(crossed, paired & ~first)
         # The first population passes through the mutants' slots, so that one evaluation serves both.
-        mutants, changed = select(
-            first, (members.genomes, True), mutate(keys[2], parents, state.cells, self.mutation_rate)
-        )
+        mutants, changed = mutate(keys[2], parents, state.cells, self.mutation_rate)
+        mutants, changed = jnp.where(first, members.genomes, mutants), first | changed
         state = state.record(mutants, changed)
         genomes, valid = jnp.concatenate([mutants, crossed]), jnp.concatenate([changed, paired & ~first])
         costs, tally = evaluator(tally, genomes, valid)

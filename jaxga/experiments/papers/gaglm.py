@@ -76,7 +76,7 @@ def _errors(dim: int, runs: int, columns: Columns) -> Table:
 def _claims(study: Study, dim: int, columns: Columns) -> Table:
     settings = study.settings
 
-    def counted(label: str, printed: str, marked: np.ndarray, holds: bool) -> Row:
+    def counted(label: str, printed: str, marked: np.ndarray, holds: bool | np.bool) -> Row:
         return claim(label, printed, f"{marked.sum()} of {marked.size} runs", holds)
 
     def among(*variants: str) -> list[str]:

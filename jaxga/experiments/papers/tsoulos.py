@@ -176,7 +176,8 @@ def _claims(
         ),
         claim(
             "cost rises with the period K",
-            *(" ".join(f"{rise:+.0%}" for rise in figures) for figures in (printed_rises, rises)),
+            " ".join(f"{rise:+.0%}" for rise in printed_rises),
+            " ".join(f"{rise:+.0%}" for rise in rises),
             np.all(rises >= (1 - tolerance["effect"]) * printed_rises),
         ),
     ]

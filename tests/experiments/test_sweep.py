@@ -119,6 +119,7 @@ def test_a_sweep_keeps_others_out_and_survives_kill_9(undisturbed, tmp_path):
     # The process freezes in its n-th write, where it is killed.
     script = """
 import itertools, json, os, signal, sys, jaxga
+assert not {"jaxga.experiments", "tqdm", "matplotlib"} & set(sys.modules), "import jaxga must stay light"
 writes = itertools.count(1)
 os.fsync = lambda descriptor: next(writes) == int(sys.argv[1]) and os.kill(os.getpid(), signal.SIGSTOP)
 jaxga.sweep(json.loads(sys.argv[2]), sys.argv[3])
@@ -226,6 +227,15 @@ def test_names_stay_text_and_runs_without_a_value_are_shown(own, tmp_path):
     assert "nan" not in page
 
 
+def test_a_noisy_problem_is_judged_without_its_noise(tmp_path):
+    jaxga.sweep(CONFIG | {"problems": "gaglm-f7(dim=2)", "stops": "generations(3)"}, tmp_path)
+    table = pd.read_csv(tmp_path / "results.csv")
+    np.testing.assert_allclose(
+        table.error, np.array(list(map(json.loads, table.x))) ** 4 @ [1, 2], atol=1e-15
+    )
+    assert (table.fun - table.error).tolist() == pytest.approx([0.5] * 4, abs=0.15)
+
+
 def test_rules_watch_a_sweep(tmp_path):
     watch = ["generations(3)", "agreement", "generations(61)"]
     jaxga.sweep(CONFIG | {"stops": "generations(60)", "watch": watch}, tmp_path)
@@ -266,8 +276,3 @@ def test_the_page_in_a_browser(tmp_path):
     assert page.count(b"</svg>") == 6
     assert b"&lt;b&gt;small&lt;/b&gt;</td>" in page
     assert b"src=" not in page
-
-
-def test_importing_jaxga_leaves_sweeps_unloaded():
-    code = "import sys, jaxga; assert not {'jaxga.experiments', 'tqdm', 'matplotlib'} & set(sys.modules)"
-    subprocess.run([sys.executable, "-c", code], check=True)

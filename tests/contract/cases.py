@@ -32,7 +32,8 @@ ALGORITHMS = {
     "GAGLM": case(algorithms.GAGLM(), crossover_rate=0.9),
     "PreciseGA": case(algorithms.PreciseGA(), mutation_rate=0.05),
     "StandardGA": case(algorithms.StandardGA(elitist=True, mutation_rate=0.02), crossover_rate=0.9),
-    "RankGA": case(algorithms.RankGA(50, mutation=operators.Gaussian(scale=0.05)), crossover_rate=0.9),
+    # Finer mutants tie with the best member in float32, and then its copies need not pile up for Markov.
+    "RankGA": case(algorithms.RankGA(50, 0.5, mutation=operators.Multiscale(decades=2)), crossover_rate=0.9),
 }
 
 # The retuned rule is the more patient one.
@@ -42,11 +43,11 @@ RULES = {
     "Target": case(stop.Target(3.0), value=1.1),
     "Stall": case(stop.Stall(10), patience=30),
     "Spread": case(stop.Spread(40.0), tolerance=10.0),
-    "Variance": case(stop.Variance(0.1), warmup=80),
+    "Variance": case(stop.Variance(0.1), warmup=150),
     "Converged": case(stop.Converged(3), patience=20),
     "Agreement": case(stop.Agreement(), confirmations=3),
-    "Andi": case(stop.Andi(tolerance=50.0), tolerance=0.0),
-    "Markov": case(stop.Markov(probability=1e-3), probability=1e-6),
+    "Andi": case(stop.Andi(block=10, tolerance=1.0), block=40),
+    "Markov": case(stop.Markov(probability=1e-3), probability=1e-5),
     "GeneMatrix": case(stop.GeneMatrix(patience=5, extra=1, cells=10), patience=15, extra=9),
     "Landmarks": case(stop.Landmarks(patience=5, extra=1, landmarks=10), patience=15, extra=9),
 }

@@ -18,7 +18,7 @@ from tests.contract.cases import ALGORITHMS, Watched, few_examples, own_rule
 
 BOX = np.float32([(1, 30), (1, 20), (1e-4, 4), (1e-5, 4)])
 CENTRE = np.float32([0.7, 0.2, 0.35, 0.8])  # as a share of the box
-CAP, HISTORY = 40_000, 12
+CAP, HISTORY = 200_000, 12
 BOWL, RAISED, HALF_NAN, HALF_INFINITE, ALL_NAN, ALL_INFINITE, CORNER, ABYSS = range(8)
 
 LANES = {

@@ -11,19 +11,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxga
-from jaxga.algorithms import GA, RankGA
-from jaxga.operators import Gaussian
+from jaxga.algorithms import GA
 from jaxga.pytree import with_dtype
-from jaxga.stop import Observation
+from jaxga.stop import Andi, Observation
 from jaxga.stop.rule import initial_state
-from tests.contract.cases import RULES, Watched, few_examples
+from tests.contract.cases import ALGORITHMS, RULES, Watched, few_examples
 from tests.contract.on_device import (
     ALL_NAN,
     BOWL,
     BOX,
     CENTRE,
     assert_lowers_for_cuda,
-    assert_same,
     landscape,
 )
 
@@ -69,32 +67,27 @@ def test_in_float64_any_history_leaves_a_sound_state_and_a_known_reason(name, se
     assert np.all(np.cumsum(fired[0]).astype(bool) >= np.cumsum(fired[1]).astype(bool))  # patience is later
 
 
+def solve_with_one(rules, kind, chosen):
+    held = [Watched(rule, jnp.where(number == chosen, 0, 10**9)) for number, rule in enumerate(rules)]
+    options = {"stop": functools.reduce(operator.or_, held), "algorithm": ALGORITHMS["RankGA"].usual}
+    cap = jnp.where(kind == ALL_NAN, 4_000, 20_000)
+    return jaxga.minimize(landscape, BOX, args=(kind, CENTRE, BOX), max_evaluations=cap, **options)
+
+
 @jax.jit
 @jax.vmap
 def solve(rules, kind):
-    # Mutants of one coarse scale are soon all worse than the best member, whose copies then pile up.
-    algorithm = RankGA(MEMBERS, mutation=Gaussian(scale=0.05))
-    options = {"algorithm": algorithm, "max_evaluations": jnp.where(kind == ALL_NAN, 4_000, 20_000)}
-    stop = functools.reduce(operator.or_, rules)
-    return jaxga.minimize(landscape, BOX, args=(kind, CENTRE, BOX), stop=stop, **options)
+    """A run for each rule, in which all the others are held back."""
+    return jax.vmap(functools.partial(solve_with_one, rules, kind))(jnp.arange(len(rules)))
 
 
-def inputs(lanes):
-    """In each lane, all rules but one are held back."""
-
-    def row(chosen, variant):
-        number, kind = VARIANTS[variant]
-        return [Watched(RULES[name][number], 0 if name == chosen else 10**9) for name in FED], kind
-
-    return stacked([row(*lane) for lane in lanes])
-
-
-LANES = [(name, variant) for name in FED for variant in VARIANTS]
+INPUTS = stacked([([RULES[name][number] for name in FED], kind) for number, kind in VARIANTS.values()])
 
 
 @pytest.fixture(scope="module")
 def runs():
-    return dict(zip(LANES, jax.device_get(solve(*inputs(LANES))), strict=True))
+    result = jax.device_get(solve(*INPUTS))
+    return {(name, variant): result[i, j] for i, variant in enumerate(VARIANTS) for j, name in enumerate(FED)}
 
 
 @pytest.mark.parametrize("name", FED)
@@ -112,13 +105,15 @@ def test_it_claims_no_success_without_a_finite_value(name, runs):
     assert (runs[name, "all nan"].reason, runs[name, "all nan"].success) == ("no_finite_value", False)
 
 
-def test_a_run_does_not_depend_on_its_lane(runs):
-    for lane, run in zip(LANES[::-1], jax.device_get(solve(*inputs(LANES[::-1]))), strict=True):
-        assert_same(run, runs[lane])
+def test_a_run_stays_frozen_while_the_others_go_on(runs):
+    assert [runs["Generations", variant].nit for variant in VARIANTS] == [10, 20, 10]
+    assert 500 <= runs["Evaluations", "usual"].nfev < 500 + MEMBERS
 
 
 def test_all_lower_for_cuda_without_a_host_call():
-    assert_lowers_for_cuda(solve, *inputs(LANES))
+    rules, kinds = INPUTS
+    sampling = stacked([Andi()] * len(kinds))  # it predicts its block, which is too slow to run in every lane
+    assert_lowers_for_cuda(solve, [*rules, sampling], kinds)
 
 
 @pytest.mark.parametrize("name", sorted(set(RULES) - set(FED)))

@@ -70,7 +70,7 @@ def _errors(dim: int, runs: int, columns: Columns) -> Table:
         for index, label in enumerate(columns["GM"])
     ]
     note = f"Medians of {runs} runs; f7 is without its noise, and 0 means below {_LEAST_ERROR:g}."
-    return Table(f"Error at the stop, n = {dim}", rows, note, dict.fromkeys(medians, ".2g"))
+    return Table(f"Error at the stop, n = {dim}", rows, note, dict.fromkeys(medians, ".3g"))
 
 
 def _claims(study: Study, dim: int, columns: Columns) -> Table:

@@ -24,10 +24,10 @@ def staircase(x):
     return jnp.sum(jnp.abs(jnp.floor(16 * x) - jnp.array([3, 11, 6])))
 
 
-def solve(runs=RUNS, **options):
+def solve(runs=RUNS, target=0, **options):
     algorithm = jaxga.algorithms.GA(8, crossover=operators.Uniform(), mutation=Redraw())
     return jaxga.minimize(
-        staircase, [(0, 1)] * 3, key=4, algorithm=algorithm, stop=stop.Target(0), runs=runs, **options
+        staircase, [(0, 1)] * 3, key=4, algorithm=algorithm, stop=stop.Target(target), runs=runs, **options
     )
 
 

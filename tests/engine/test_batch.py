@@ -3,17 +3,18 @@
 import functools
 import json
 import os
+import signal
 import socket
 import subprocess
 import sys
 from pathlib import Path
 
 import jax
-import numpy as np
 import pytest
 
-from jaxga.engine import batch, lanes
-from tests.engine.staircase import RUNS, outcome, solve
+import jaxga
+from jaxga.engine import batch, lanes, progress
+from tests.engine.staircase import RUNS, outcome, solve, staircase
 
 
 @pytest.fixture(scope="module")
@@ -70,6 +71,23 @@ def test_the_progress_bar_counts_runs(expected, widths, capfd):
     assert f"best {min(expected['fun']):g}, {sum(expected['nfev']):,} evaluations" in last
 
 
+def test_sigint_leaves_a_result_for_every_run(widths, monkeypatch):
+    sent = []
+
+    def interrupt_once_under_way(self, snapshot):
+        if snapshot.evaluations and not sent:
+            sent.append(snapshot)
+            os.kill(os.getpid(), signal.SIGINT)
+
+    monkeypatch.setattr(progress.Progress, "show", interrupt_once_under_way)
+    with pytest.raises(jaxga.Interrupted) as caught:
+        solve(target=-1, max_evaluations=10**9)
+    result = jax.device_get(caught.value.result)
+    assert result.reason.tolist() == ["interrupted"] * RUNS
+    assert (result.nfev > 0).tolist() == [True] * 16 + [False] * (RUNS - 16)
+    assert result.best.fun == staircase(result.best.x) <= sent[0].best[1]
+
+
 def test_two_processes_with_two_devices_each_all_get_every_result(expected):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -87,4 +105,4 @@ def test_two_processes_with_two_devices_each_all_get_every_result(expected):
         assert report["outcome"] == expected
         assert report["devices"] == 2
         assert 0 < report["runs"] < RUNS
-    np.testing.assert_array_equal([first.returncode, second.returncode], 0)
+    assert (first.returncode, second.returncode) == (0, 0)

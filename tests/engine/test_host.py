@@ -70,6 +70,13 @@ def test_a_block_at_a_time_gives_the_same_run(plain):
     assert_same(run(jaxga.host(lambda rows: [bowl(x) for x in rows], vectorized=True)), plain)
 
 
+def test_a_block_with_as_many_points_as_variables_still_has_them_in_rows():
+    blocks = []
+    run(jaxga.host(lambda rows: blocks.append(rows) or rows[:, 0], vectorized=True), max_evaluations=10)
+    assert [block.shape for block in blocks] == [(8, 2), (2, 2)]
+    np.testing.assert_array_equal(blocks[1], blocks[1].clip(*np.transpose(BOX)))
+
+
 def test_args_arrive_untouched():
     args, seen = ("text", {"a": None}, np.arange(3), 2**70), []
     run(jaxga.host(lambda x, *given: seen.append(given) or 0), args=args)

@@ -10,6 +10,7 @@ from jaxga.algorithms.restarts import Restarts
 from jaxga.checks import check_count
 from jaxga.engine.evaluator import Evaluator
 from jaxga.local import LBFGS
+from jaxga.operators import Elitist
 from jaxga.pytree import Count
 from jaxga.stop import Converged
 
@@ -34,14 +35,23 @@ class Auto(Algorithm):
         local = LBFGS(iterations=200 + 20 * reals) if descends else None
         if space.size > MAX_GENES:
             return Restarts(GA(polish=local), confirmations=self.confirmations).specialize(evaluator)
+        constrained = evaluator.constraints is not None
         engines: list[Algorithm] = []
         if "permutation" not in kinds and kinds != {"categorical"}:
-            # Constraints and discrete genes make for many narrow optima, which a small population misses.
-            plain = space.is_real and evaluator.constraints is None
-            engines.append(DE(block=None if plain else 2 * default_block(space)))
+            # Constraints and discrete genes make narrow optima, which a small population misses, and
+            # constraints tie genes together, so that they must move at once.
+            block = default_block(space) * (1 if space.is_real and not constrained else 2)
+            engines.append(DE(block, crossover_rate=0.9 if constrained else 0.3))
         if not space.is_real:
-            engines.append(GA(population=max(32, default_block(space))).specialize(evaluator))
-        patience, ordered = 20 + 4 * space.size, kinds <= {"real", "integer"}
-        relay = Relay(CMA(), tuple(engines), local, Converged(patience), cma_explores=ordered)
+            engines.append(GA(max(32, default_block(space)), replacement=Elitist()).specialize(evaluator))
+        relay = Relay(
+            CMA(),
+            tuple(engines),
+            local,
+            Converged(patience=20 + 4 * space.size),
+            allowance=(space.size + 2) * (150 if constrained else 8),
+            # CMA needs genes with an order, and crawls along the edge of a feasible region.
+            cma_explores=kinds <= {"real", "integer"} and not constrained,
+        )
         # With discrete genes, two epochs meet at a lesser optimum more easily.
         return Restarts(relay, confirmations=self.confirmations + (not space.is_real)).specialize(evaluator)

@@ -8,11 +8,11 @@ from jax import Array, lax
 from jaxga import random
 from jaxga.algorithms.algorithm import Algorithm
 from jaxga.algorithms.blocks import default_block
-from jaxga.checks import check_size
+from jaxga.checks import check_number, check_size
 from jaxga.engine.evaluator import Evaluator, Tally
 from jaxga.operators import AgainstParent
 from jaxga.population import Population, take
-from jaxga.pytree import Module, static
+from jaxga.pytree import Module, Scalar, static
 from jaxga.spaces import Space
 from jaxga.stop import Converged, Rule
 
@@ -36,13 +36,16 @@ class DE(Algorithm):
 
     Attributes:
         block: Points in a step; by default about 7 + 2.6·ln(genes). The first population is two blocks.
+        crossover_rate: The share of its genes that a child changes, before that has adapted.
     """
 
     block: int | None = static(default=None)
+    crossover_rate: Scalar = 0.3
 
     def __post_init__(self) -> None:
         if self.block is not None:
             check_size("block", self.block, low=4)
+        check_number("crossover_rate", self.crossover_rate, low=0, high=1)
 
     def block_size(self, space: Space) -> int:
         return self.block or default_block(space)
@@ -57,7 +60,7 @@ class DE(Algorithm):
         block = self.block_size(space)
         pool = Population.unevaluated(space.sample(key, _MOST_BLOCKS * block))
         first = jax.tree.map(lambda rows: rows[:block], pool)
-        stride, share = jnp.asarray([0.5, 0.3], space.dtype)
+        stride, share = jnp.asarray([0.5, self.crossover_rate], space.dtype)
         return DEState(pool, first, jnp.int32(_FIRST_BLOCKS), jnp.int32(0), stride, share)
 
     def restart(self, key: Array, space: Space, epoch: Array, record: Array) -> DEState:

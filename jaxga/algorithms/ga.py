@@ -16,6 +16,7 @@ from jaxga.operators import (
     AgainstParent,
     Context,
     Crossover,
+    Elitist,
     Line,
     MixedCrossover,
     MixedMutation,
@@ -51,6 +52,7 @@ class GA(Algorithm):
     Attributes:
         crossover: By default `Line()`, or `MixedCrossover()` if some genes are discrete.
         mutation: By default `Multiscale()`, or `MixedMutation()`.
+        replacement: By default `AgainstParent()`, or `Elitist()` for permutations, where gains are rare.
         crossover_rate: The share of children made by crossover; the rest copy their first parent.
         polish: A local search to run from the best point at the end, such as `jaxga.local.LBFGS()`.
     """
@@ -59,14 +61,15 @@ class GA(Algorithm):
     selection: Selection = dataclasses.field(default_factory=Tournament)
     crossover: Crossover | None = None
     mutation: Mutation | None = None
-    replacement: Replacement = dataclasses.field(default_factory=AgainstParent)
+    replacement: Replacement | None = None
     crossover_rate: Scalar | None = None
     polish: LocalSearch | None = None
 
     def __post_init__(self) -> None:
         check_size("population", self.population, low=2)
         check_instance("selection", self.selection, Selection, "operators.Tournament()")
-        check_instance("replacement", self.replacement, Replacement, "operators.Elitist()")
+        if self.replacement is not None:
+            check_instance("replacement", self.replacement, Replacement, "operators.Elitist()")
         if self.crossover is not None:
             check_instance("crossover", self.crossover, Crossover, "operators.Blend()")
         if self.mutation is not None:
@@ -77,16 +80,18 @@ class GA(Algorithm):
             check_instance("polish", self.polish, LocalSearch, "local.LBFGS()")
 
     def specialize(self, evaluator: Evaluator) -> "GA":
-        real = evaluator.space.is_real
+        real, ordering = evaluator.space.is_real, "permutation" in evaluator.space.kinds
         return self.replace(
             crossover=self.crossover or (Line() if real else MixedCrossover()),
             mutation=self.mutation or (Multiscale() if real else MixedMutation()),
+            replacement=self.replacement or (Elitist() if ordering else AgainstParent()),
         )
 
     def init(self, key: Array, space: Space) -> GAState:
         return GAState(Population.unevaluated(space.sample(key, self.population)), jnp.int32(0))
 
     def step(self, state: GAState, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[GAState, Tally]:
+        assert self.replacement is not None
         first, parents = state.generation == 0, state.population
         children = self._breed(key, parents, Context(state.generation, evaluator.space))
         genomes = jnp.where(first, parents.genomes, children)
@@ -97,6 +102,7 @@ class GA(Algorithm):
     def _breed(self, key: Array, parents: Population, context: Context) -> Array:
         assert self.crossover is not None
         assert self.mutation is not None
+        assert self.replacement is not None
         keys, size = jax.random.split(key, 5), self.population
         own = parents.genomes
         if not self.replacement.paired:

@@ -11,17 +11,17 @@ from jaxga.algorithms import finisher
 from jaxga.algorithms.algorithm import Algorithm
 from jaxga.algorithms.cma import CMA
 from jaxga.algorithms.finisher import DESCEND, DONE, EXPLORE, PROBE, SCAN, Course, Ending
+from jaxga.algorithms.ga import GA
 from jaxga.engine.evaluator import Evaluator, Tally
 from jaxga.local import LocalSearch
 from jaxga.population import Population
-from jaxga.pytree import Module, select, static
+from jaxga.pytree import Count, Module, select, static
 from jaxga.spaces import Space
 from jaxga.stop import Converged, Observation, Rule
 from jaxga.stop.converged import STALLED, ConvergedState, width
 
 _HANDOVER_WIDTH = 1e-2
-# An engine explores for this many steps for each gene, and for this many times more in each later round.
-_FIRST_ALLOWANCE, _ALLOWANCE_GROWTH = 8, 4.5
+_ALLOWANCE_GROWTH = 4.5  # from one round of the engines to the next
 
 
 class RelayState(Module):
@@ -46,6 +46,7 @@ class Relay(Algorithm):
     engines: tuple[Algorithm, ...]
     local: LocalSearch | None
     converged: Converged
+    allowance: Count  # steps for which an engine explores in the first round, if it hands over
     cma_explores: bool = static(default=True)
 
     def default_stop(self) -> Rule:
@@ -71,7 +72,7 @@ class Relay(Algorithm):
         cma = self.cma.restart(key, space, rounds, record)
         genome, unknown, none = self.cma.centre(cma), jnp.full_like(record, jnp.inf), jnp.int32(0)
         local = None if self.local is None else self.local.init(genome, unknown)
-        allowance = _FIRST_ALLOWANCE * (space.size + 2) * _ALLOWANCE_GROWTH ** jnp.minimum(rounds, 10)
+        allowance = self.allowance * _ALLOWANCE_GROWTH ** jnp.minimum(rounds, 10)
         return RelayState(
             course=Course(jnp.int32(EXPLORE), none, cma, local, none, genome, unknown, unknown),
             engines=tuple(engine.restart(key, space, rounds, record) for engine in self.engines),
@@ -99,8 +100,11 @@ class Relay(Algorithm):
 
         # CMA hands over only to a gradient: without one, it is its own best finisher.
         hands_over = (phase == EXPLORE) & space.is_real & (~by_cma | (self.local is not None))
-        explored = (width(genomes) < _HANDOVER_WIDTH) | (course.steps >= state.allowance)
-        over = (fired > 0) | (phase == PROBE) | (hands_over & explored)
+        focused = (width(genomes) < _HANDOVER_WIDTH) & (evaluator.constraints is None)
+        # A GA goes on mutating after its members have become equal, so only a stall ends it.
+        mutating = jnp.array([False, *(isinstance(engine, GA) for engine in self.engines)])[state.turn + 1]
+        settled = jnp.where(mutating & (phase == EXPLORE), watch.waited >= self.converged.patience, fired > 0)
+        over = settled | (phase == PROBE) | (hands_over & (focused | (course.steps >= state.allowance)))
         over = jnp.where(phase == SCAN, course.steps >= finisher.SCANS_PER_GENE * space.size, over)
         if self.local is not None:
             over = jnp.where(phase == DESCEND, course.local.done, over)

@@ -1,0 +1,120 @@
+"""Speed and memory beside the peers, in one run on whatever device JAX finds. Keep the machine idle."""
+
+import argparse
+import functools
+import importlib.metadata
+import importlib.util
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+CASES = Path(__file__).with_name("speed_cases.py")
+PAPERS = ["Tsoulos", "GAGLM", "RankGA", "PreciseGA", "StandardGA"]
+
+
+@functools.cache
+def measure(case, **settings):
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    line = [sys.executable, CASES, case, json.dumps(settings)]
+    output = subprocess.run(line, env=environment, check=True, stdout=subprocess.PIPE, text=True).stdout
+    row = json.loads(output.splitlines()[-1])
+    row["ns"] = 1e9 * row["seconds"] / row.get("evaluations", float("nan"))
+    name = " ".join([case, *(f"{key}={value}" for key, value in settings.items())])
+    compiling = f"{max(row['first'] - row['seconds'], 0):.1f}" if settings.get("repeats") != 0 else "included"
+    print(
+        f"{name:<52}{row['seconds']:>9.4f}{row['ns']:>10,.0f}{compiling:>10}{row['megabytes']:>8,.0f}"
+        f"{row.get('median', float('nan')):>10.3g}",
+        flush=True,
+    )
+    return row
+
+
+def faster(ours, peer, measure_by="ns"):
+    return f"{peer[measure_by] / ours[measure_by]:,.1f}× faster"
+
+
+def main_case():
+    ours, peer = measure("ours"), measure("evosax")
+    yield (
+        "GA against evosax",
+        f"{faster(ours, peer)}; median {ours['median']:.2g} against {peer['median']:.2g}",
+    )
+    yield "GA against the objective alone", f"{ours['ns'] / measure('objective_alone')['ns']:.1f}× its time"
+
+
+def peers():
+    for name in ("pygmo", "pymoo", "pygad"):
+        found = importlib.util.find_spec(name)
+        yield f"GA against {name}", faster(measure("ours"), measure(name)) if found else "not installed"
+
+
+def shapes():
+    for name, settings in {
+        "100-D, 128 runs": {"dim": 100, "runs": 128},
+        "One run of 10,000": {"runs": None, "population": 10_000},
+        "One run of 64": {"runs": None, "repeats": 20},
+    }.items():
+        yield f"{name}, against evosax", faster(measure("ours", **settings), measure("evosax", **settings))
+
+
+def papers():
+    for name in PAPERS:
+        row = measure("ours", algorithm=name, runs=256, generations=100, repeats=1)
+        yield f"{name}, for each evaluation", f"{row['ns'] / measure('ours')['ns']:.1f}× GA's time"
+
+
+def uneven():
+    yield (
+        "Uneven stops, against plain vmap",
+        faster(measure("uneven"), measure("uneven", plain=True), "seconds"),
+    )
+
+
+def scaling():
+    base = measure("ours", runs=128)
+    for name, value in {"runs": 1280, "generations": 2000, "population": 640}.items():
+        larger = measure("ours", **{"runs": 128, name: value})
+        yield f"Ten times the {name}", f"{larger['seconds'] / base['seconds']:.1f}× the time"
+
+
+def memory():
+    yield "100,000 runs", f"{measure('ours', runs=100_000, repeats=0)['megabytes'] / 1000:.2f} GB"
+
+
+def auto():
+    for name in ("sphere", "rosenbrock", "rastrigin"):
+        ours, peer = measure("auto", name=name), measure("scipy", name=name)
+        yield (
+            f"Auto against SciPy's DE, 5-D {name}",
+            f"{faster(ours, peer, 'seconds')}; first call {ours['first']:.1f} s",
+        )
+
+
+def command():
+    row = measure("command")
+    yield "jaxga run branin, a second time", f"{row['seconds']:.1f} s; the first took {row['first']:.1f} s"
+
+
+GROUPS = {
+    group.__name__: group
+    for group in (main_case, peers, shapes, papers, uneven, scaling, memory, auto, command)
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=GROUPS, default=list(GROUPS))
+    chosen = parser.parse_args().only
+    # This process leaves JAX alone, or it would hold a GPU's memory against the cases.
+    device = [sys.executable, "-c", "import jax; print(jax.devices()[0].device_kind)"]
+    kind = subprocess.check_output(device, text=True).strip()
+    print(f"JAX {importlib.metadata.version('jax')} on {kind}, {os.cpu_count()} cores\n")
+    print(f"{'':<52}{'seconds':>9}{'ns/eval':>10}{'compile s':>10}{'peak MB':>8}{'median f':>10}")
+    ratios = [row for name in chosen for row in GROUPS[name]()]
+    print("\n" + "\n".join(f"{name:<48}{figure}" for name, figure in ratios))
+
+
+if __name__ == "__main__":
+    main()

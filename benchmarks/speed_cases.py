@@ -1,0 +1,213 @@
+"""The measurements of speed.py. Each runs in a process of its own, so that peak memory is its own too."""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxga
+from jaxga import algorithms, stop
+
+
+def timed(call, repeats=3):
+    """The first call's time, the best later call's time, and the output."""
+    seconds = []
+    for _ in range(1 + repeats):
+        start = time.perf_counter()
+        output = jax.block_until_ready(call())
+        seconds.append(time.perf_counter() - start)
+    return {"first": seconds[0], "seconds": min(seconds[1:] or seconds)}, output
+
+
+def rastrigin(dim):
+    return jaxga.problems.get("rastrigin", dim=dim, shift=1)
+
+
+def numpy_rastrigin(dim):
+    centre = rastrigin(dim).solution
+    return lambda x: np.sum((x - centre) ** 2 + 20 * np.sin(np.pi * (x - centre)) ** 2, axis=-1)
+
+
+def summary(times, result):
+    return times | {"evaluations": int(np.sum(result.nfev, dtype=np.int64)), "median": np.median(result.fun)}
+
+
+def ours(runs=1024, population=64, generations=200, dim=10, algorithm="GA", repeats=3):
+    problem, rule = rastrigin(dim), stop.Generations(generations)
+    chosen = algorithms.GA(population) if algorithm == "GA" else getattr(algorithms, algorithm)()
+    call = lambda: jaxga.minimize(problem, problem.bounds, algorithm=chosen, stop=rule, runs=runs)  # noqa: E731
+    return summary(*timed(call, repeats))
+
+
+def evosax(runs=1024, population=64, generations=200, dim=10, repeats=1):
+    from evosax.algorithms import SimpleGA
+
+    problem, strategy = rastrigin(dim), SimpleGA(population_size=population, solution=jnp.zeros(dim))
+    params, (low, high) = strategy.default_params, problem.bounds.T.astype(np.float32)
+
+    def generation(state, key):
+        ask_key, tell_key = jax.random.split(key)
+        points, state = strategy.ask(ask_key, state, params)
+        points = jnp.clip(points, low, high)
+        return strategy.tell(tell_key, points, jax.vmap(problem)(points), state, params)[0], None
+
+    def run(key):
+        sample_key, init_key, loop_key = jax.random.split(key, 3)
+        points = jax.random.uniform(sample_key, (population, dim), minval=low, maxval=high)
+        state = strategy.init(init_key, points, jax.vmap(problem)(points), params)
+        return jax.lax.scan(generation, state, jax.random.split(loop_key, generations))[0].best_fitness
+
+    program = jax.jit(run if runs is None else jax.vmap(run))
+    keys = jax.random.key(0) if runs is None else jax.random.split(jax.random.key(0), runs)
+    times, best = timed(lambda: program(keys), repeats)
+    return times | {"evaluations": (runs or 1) * population * (generations + 1), "median": np.median(best)}
+
+
+def objective_alone(runs=1024, population=64, generations=200, dim=10):
+    """The faster of one large batch, and small batches on a thread for each core."""
+    problem = rastrigin(dim)
+    points = jax.random.uniform(jax.random.key(0), (runs, population, dim), minval=-5, maxval=5)
+
+    @jax.jit
+    def evaluate(points):
+        def once(step, lowest):
+            return jnp.minimum(lowest, jax.vmap(jax.vmap(problem))(points + 1e-3 * step))
+
+        return jax.lax.fori_loop(0, generations, once, jnp.full(points.shape[:2], jnp.inf))
+
+    chunks = jnp.split(points, runs // 32)
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        threaded, _ = timed(lambda: list(pool.map(lambda chunk: evaluate(chunk).block_until_ready(), chunks)))
+    times = min(threaded, timed(lambda: evaluate(points))[0], key=lambda times: times["seconds"])
+    return times | {"evaluations": runs * population * generations}
+
+
+def pygmo():
+    import pygmo
+
+    fun = numpy_rastrigin(10)
+    shifted = pygmo.problem(pygmo.translate(pygmo.rastrigin(10), rastrigin(10).solution))
+
+    def run():
+        return pygmo.algorithm(pygmo.sga(gen=200, seed=0)).evolve(pygmo.population(shifted, 64, seed=0))
+
+    times, final = timed(run)
+    return times | {"evaluations": final.problem.get_fevals(), "median": fun(final.champion_x)}
+
+
+def pymoo():
+    from pymoo.algorithms.soo.nonconvex.ga import GA
+    from pymoo.core.problem import Problem
+    from pymoo.optimize import minimize
+
+    fun = numpy_rastrigin(10)
+
+    class Rastrigin(Problem):
+        def _evaluate(self, points, out, *args, **kwargs):
+            out["F"] = fun(points)
+
+    problem = Rastrigin(n_var=10, n_obj=1, xl=-5.12, xu=5.12)
+    times, result = timed(lambda: minimize(problem, GA(pop_size=64), ("n_gen", 200), seed=0), 1)
+    return times | {"evaluations": result.algorithm.evaluator.n_eval, "median": result.F[0]}
+
+
+def pygad():
+    import pygad
+
+    fun, values = numpy_rastrigin(10), []
+
+    def fitness(ga, x, index):
+        values.append(fun(x))
+        return -values[-1]
+
+    def run():
+        values.clear()
+        box = {"init_range_low": -5.12, "init_range_high": 5.12, "random_seed": 0, "suppress_warnings": True}
+        pygad.GA(200, 32, fitness, sol_per_pop=64, num_genes=10, **box).run()
+
+    return timed(run, 1)[0] | {"evaluations": len(values), "median": min(values)}
+
+
+class Uneven(stop.Rule):
+    """One run in twenty, chosen by a gene of its first population, goes on for 2,000 generations."""
+
+    def init(self, seen):
+        return 0
+
+    def update(self, limit, seen):
+        limit = jnp.where(seen.generation == 0, jnp.where(seen.genomes[0, 0] < 0.05, 2000, 50), limit)
+        return limit, seen.generation >= limit
+
+
+def uneven(plain=False):
+    problem = rastrigin(10)
+
+    def call():
+        return jaxga.minimize(problem, problem.bounds, algorithm=algorithms.GA(), stop=Uneven(), runs=1024)
+
+    if not plain:
+        return summary(*timed(call))
+    start = time.perf_counter()
+    compiled = jax.jit(call).lower().compile()
+    compiling = time.perf_counter() - start
+    times, result = timed(compiled, 0)
+    return summary(times | {"first": compiling + times["seconds"]}, result)
+
+
+def smooth_5d(name, xp):
+    centre = np.array([1.3, -0.7, 2.1, -1.9, 0.4])
+    if name == "rosenbrock":
+        return lambda x: xp.sum(
+            100 * ((x - centre)[1:] - (x - centre)[:-1] ** 2) ** 2 + (x - centre - 1)[:-1] ** 2
+        )
+    if name == "rastrigin":
+        return lambda x: xp.sum((x - centre) ** 2 + 20 * xp.sin(np.pi * (x - centre)) ** 2)
+    return lambda x: xp.sum((x - centre) ** 2)
+
+
+def mean_over_seeds(solve):
+    first, _ = timed(lambda: solve(0), 0)
+    times, results = timed(lambda: [solve(seed) for seed in range(8)], 1)
+    evaluations = int(np.mean([int(result.nfev) for result in results]))
+    median = np.median([float(result.fun) for result in results])
+    return {
+        "first": first["first"],
+        "seconds": times["seconds"] / 8,
+        "evaluations": evaluations,
+        "median": median,
+    }
+
+
+def auto(name):
+    jax.config.update("jax_enable_x64", True)
+    fun = smooth_5d(name, jnp)
+    return mean_over_seeds(lambda seed: jaxga.minimize(fun, [(-5, 5)] * 5, seed))
+
+
+def scipy(name):
+    from scipy.optimize import differential_evolution
+
+    fun = smooth_5d(name, np)
+    return mean_over_seeds(lambda seed: differential_evolution(fun, [(-5, 5)] * 5, rng=seed))
+
+
+def command():
+    with tempfile.TemporaryDirectory() as cache:
+        line = [sys.executable, "-m", "jaxga", "run", "branin"]
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
+        return timed(lambda: subprocess.run(line, env=environment, check=True, capture_output=True), 2)[0]
+
+
+if __name__ == "__main__":
+    figures = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
+    peak = max(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    figures["megabytes"] = peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+    print(json.dumps(figures, default=float))

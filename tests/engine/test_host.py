@@ -139,7 +139,7 @@ def test_a_broken_objective_raises_its_own_error_without_a_warning():
 
 
 def test_a_jax_objective_that_fails_on_the_host_too_says_why_it_was_there():
-    with pytest.raises(AttributeError, match="JAX cannot trace it .TracerBoolConversionError"):
+    with pytest.raises(AttributeError, match=r"JAX cannot trace it \(TracerBoolConversionError"):
         run(lambda x: x.at[0].set(0).sum() if x[1] > 0 else 0)
 
 

@@ -103,13 +103,13 @@ def awkward_lanes(draw):
 class OnDevice:
     """Subclass it, in a module with a fixture `name`."""
 
-    @staticmethod
     @pytest.fixture(scope="class")
+    @staticmethod
     def case(name):
         return ALGORITHMS[name]
 
-    @staticmethod
     @pytest.fixture(scope="class")
+    @staticmethod
     def runs(case):
         return dict(zip(LANES, jax.device_get(solve(*inputs(case, LANES.values()))), strict=True))
 

@@ -49,13 +49,13 @@ def assert_undeclared_noise_ends(algorithm):
 class OnHost:
     """Subclass it, in a module with a fixture `name`."""
 
-    @staticmethod
     @pytest.fixture(scope="class")
+    @staticmethod
     def algorithm(name):
         return ALGORITHMS[name].usual
 
-    @staticmethod
     @pytest.fixture(scope="class")
+    @staticmethod
     def batch(algorithm):
         return Recorded(algorithm)
 

@@ -53,13 +53,13 @@ def assert_best_choices(result):
 class RealProblems:
     """Subclass it, in a module with a fixture `algorithm`."""
 
-    @staticmethod
     @pytest.fixture(scope="class")
+    @staticmethod
     def program(algorithm):
         return jax.jit(jax.vmap(functools.partial(solve, score, algorithm, runs=4)))
 
-    @staticmethod
     @pytest.fixture(scope="class")
+    @staticmethod
     def exact(program):
         return jax.device_get(program(FLOORS))
 
@@ -80,8 +80,8 @@ class RealProblems:
     def test_it_lowers_for_cuda_without_a_host_call(self, program):
         assert_lowers_for_cuda(program, FLOORS)
 
-    @staticmethod
     @pytest.fixture(scope="class")
+    @staticmethod
     def noisy(algorithm):
         return jax.device_get(solve(noisy_score, algorithm, FLOORS[0], runs=16))
 

@@ -22,9 +22,9 @@ def run_jaxga(problems, dim, levels):
     import jax
 
     import jaxga
-    from jaxga.experiments.watch import Watch
+    from jaxga.experiments.onlookers import Onlookers
 
-    stop = Watch(tuple(map(jaxga.stop.Agreement, levels)), until=jaxga.stop.Agreement(max(levels)))
+    stop = Onlookers(tuple(map(jaxga.stop.Agreement, levels)), until=jaxga.stop.Agreement(max(levels)))
     objective = jaxga.host(lambda points, index: [problems[index](x) for x in points], vectorized=True)
 
     def run(index):

@@ -24,7 +24,8 @@ def report(name, result, solved):
     solved, claimed = np.asarray(solved), np.asarray(result.success)
     print(
         f"{name:<24} solved {solved.mean():>6.1%}   claimed {claimed.mean():>6.1%}   "
-        f"claimed but not solved {np.mean(claimed & ~solved):>5.1%}   evaluations {np.median(result.nfev):>9,.0f}",
+        f"claimed but not solved {np.mean(claimed & ~solved):>5.1%}   "
+        f"median evaluations {np.median(result.nfev):>9,.0f}",
         flush=True,
     )
     return solved.mean()

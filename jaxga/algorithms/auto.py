@@ -49,7 +49,7 @@ class Auto(Algorithm):
             tuple(engines),
             local,
             Converged(patience=20 + 4 * space.size),
-            allowance=(space.size + 2) * (150 if constrained else 8),
+            allowance=(space.size + 2) * (150 if constrained else 5),
             # CMA needs genes with an order, and crawls along the edge of a feasible region.
             cma_explores=kinds <= {"real", "integer"} and not constrained,
         )

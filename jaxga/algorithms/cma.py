@@ -133,7 +133,7 @@ class CMA(Algorithm):
 
 
 class _Rates:
-    """The usual learning rates, for a generation of `blocks` separately ranked blocks."""
+    """The learning rates for a generation of `blocks` separately ranked blocks."""
 
     def __init__(self, block: int, size: int, blocks: Array) -> None:
         merit = math.log((block + 1) / 2) - np.log(np.arange(1, block + 1))
@@ -142,11 +142,13 @@ class _Rates:
         self.weights: Any = jnp.asarray(good - bad)
         self.mass = mass = blocks / float(np.sum(good**2))
         self.path = (mass + 2) / (size + mass + 5)
+        # A single block is used to reach the bottom of a valley, where haste does no harm.
+        haste = 1 / blocks
         self.damping = 1 + self.path + 2 * jnp.maximum(jnp.sqrt((mass - 1) / (size + 1)) - 1, 0)
+        self.damping *= 1 - 0.3 * haste
         self.rank_one = 2 / ((size + 1.3) ** 2 + mass)
-        self.rank_many = jnp.minimum(
-            2 * (mass - 1.75 + 1 / mass) / ((size + 2) ** 2 + mass), 1 - self.rank_one
-        )
+        usual = 2 * (mass - 1.75 + 1 / mass) / ((size + 2) ** 2 + mass)
+        self.rank_many = jnp.minimum((1 + haste) * usual, 1 - self.rank_one)
         safe = (1 - self.rank_one - self.rank_many) / (size * self.rank_many)
         self.repulsion = jnp.clip(safe, 0, 1 + self.rank_one / self.rank_many)
 

@@ -13,7 +13,7 @@ from jaxga.local import LocalSearch
 from jaxga.population import Population
 from jaxga.pytree import Module
 from jaxga.spaces import Space
-from jaxga.stop.converged import confirming_width
+from jaxga.stop.converged import confirming_width, width
 from jaxga.stop.observation import rounding
 
 # EXPLORE  an engine chooses a valley.
@@ -24,7 +24,6 @@ from jaxga.stop.observation import rounding
 # SCAN     each gene in turn is tried across its range, for a way off a plateau.
 EXPLORE, DESCEND, FINISH, RESCUE, PROBE, SCAN, DONE = range(7)
 
-SCANS_PER_GENE = 3
 _MOST_ESCAPES = 4
 _NEAR = 1e-3  # of the box's width
 _DECADES = 6
@@ -37,7 +36,9 @@ class Course(Module):
     steps: Array  # in this phase
     cma: CMAState
     local: Any
+    scans: Array  # the steps of a scan
     escapes: Array
+    rugged: Array  # a scan has crossed several valleys
     optimum: Array
     cost: Array
     resolution: Array
@@ -49,6 +50,8 @@ class Ending(Module):
     members: Population
     by_cma: Array
     stalled: Array
+    hopeless: Array
+    record: Array
     resolution: Array
 
 
@@ -71,17 +74,23 @@ def next_phase(
     scanning = has_reals and not evaluator.noisy
     descent = FINISH if local is None else DESCEND
     after_scan = jnp.where(escaped, descent, DONE)
-    after_probe = jnp.where(~noisy & scanning & (course.escapes < _MOST_ESCAPES), SCAN, DONE)
+    # Without a gradient an escape is costly. Only a new record is then scanned, and only what may be a
+    # plateau, since the population did not shrink, is scanned near the bounds too.
+    thorough = (width(members.genomes * real) > _NEAR / 10) | (local is not None)
+    due = (thorough | (best.cost < ending.record - resolution)) & (course.escapes < _MOST_ESCAPES)
+    after_probe = jnp.where(due & ~noisy & scanning, SCAN, DONE)
     after_rescue = jnp.where(ending.stalled | evaluator.noisy, PROBE, after_probe)
     after_finish = jnp.where(lost & scanning, RESCUE, after_rescue)
     converged = ending.by_cma & (local is None) & space.is_real
     after_explore = jnp.where(converged | (not has_reals), after_finish, descent)
-    successors = [after_explore, FINISH, after_finish, after_rescue, after_probe, after_scan, DONE]
-    following = jnp.where(best.cost < jnp.inf, jnp.stack(successors)[phase], DONE).astype(np.int32)
+    successors: list[Any] = [after_explore, FINISH, after_finish, after_rescue, after_probe, after_scan, DONE]
+    following = jnp.where(
+        (best.cost < jnp.inf) & ~ending.hopeless, jnp.stack(successors)[phase], DONE
+    ).astype(np.int32)
 
     # CMA starts as wide as the population that it takes over from, or else close to the best point.
     spans = jnp.where(phase == EXPLORE, jnp.clip(jnp.std(members.genomes, axis=0), _NEAR / 100, 0.05), _NEAR)
-    spans = jnp.where(phase == DESCEND, confirming_width(space.dtype) / 10, spans)
+    spans = jnp.where(phase == DESCEND, confirming_width(space.dtype) / 30, spans)
     spans = jnp.where(real & (following != PROBE), spans, 0).astype(space.dtype)
     # Under noise the best point is merely the luckiest.
     centre = jnp.where(real, middle, best.genome) if evaluator.noisy else best.genome
@@ -90,20 +99,28 @@ def next_phase(
         steps=jnp.int32(0),
         cma=cma.around(centre, jnp.diag(spans), space),
         local=None if local is None else local.init(best.genome, best.cost),
+        scans=jnp.where(thorough, 4, 2).astype(np.int32) * space.size,
         escapes=course.escapes + escaped,
+        rugged=course.rugged,
         optimum=centre,
         cost=jnp.where(noisy, jnp.mean(members.costs), best.cost),
         resolution=jnp.where(noisy, scatter / 3, resolution),
     ), tally
 
 
-def scan_block(key: Array, genome: Array, number: Array, count: int, space: Space) -> Array:
-    """Copies of a genome with one gene spread evenly, or over the decades next to one of its bounds.
+def scan(course: Course, tally: Tally, key: Array, count: int, evaluator: Evaluator) -> tuple[Course, Tally]:
+    """Vary one gene of the best point: over its range, near its value, or over the decades at a bound.
 
     A rate or a scale that was given a wide range often acts only in a sliver at one end of it.
     """
-    gene, kind = jnp.divmod(number, SCANS_PER_GENE)
+    space = evaluator.space
+    kind, gene = jnp.divmod(course.steps, space.size)
     even = (jnp.arange(count) + jax.random.uniform(key, (), np.float32)).astype(space.dtype) / count
+    nearby = jnp.clip(tally.best.genome[gene] + 0.3 * (even - 0.5), 0, 1)
     near_bound = 10 ** (-_DECADES * even)
-    values = jnp.where(kind == 0, even, jnp.where(kind == 1, near_bound, 1 - near_bound))
-    return jnp.where(jnp.arange(space.size) == gene, values[:, None], genome)
+    values = jnp.stack([even, nearby, near_bound, 1 - near_bound])[kind]
+    costs, tally = evaluator(
+        tally, jnp.where(jnp.arange(space.size) == gene, values[:, None], tally.best.genome)
+    )
+    ridges = jnp.sum(costs[1:-1] > jnp.maximum(costs[:-2], costs[2:]) + course.resolution)
+    return course.replace(rugged=course.rugged | ((kind < 2) & (ridges >= 2 - kind))), tally

@@ -21,7 +21,7 @@ from jaxga.stop import Converged, Observation, Rule
 from jaxga.stop.converged import STALLED, ConvergedState, width
 
 _HANDOVER_WIDTH = 1e-2
-_ALLOWANCE_GROWTH = 4.5  # from one round of the engines to the next
+_ALLOWANCE_GROWTH = 5.5  # from one round of the engines to the next
 
 
 class RelayState(Module):
@@ -31,6 +31,7 @@ class RelayState(Module):
     watch: ConvergedState
     turn: Array  # which of `engines` explores, or -1 for CMA
     allowance: Array
+    sparing: Array
     record: Array
 
 
@@ -59,7 +60,7 @@ class Relay(Algorithm):
     def signals(self, state: RelayState) -> dict[str, Array]:
         course = state.course
         outcome = {"optimum": course.optimum, "cost": course.cost, "resolution": course.resolution}
-        return {"finished": course.phase == DONE, **outcome}
+        return {"finished": course.phase == DONE, "rugged": course.rugged, **outcome}
 
     def finalists(self, state: RelayState) -> Array:
         return jnp.concatenate([self.cma.centre(state.course.cma)[None], state.population.genomes])
@@ -74,12 +75,15 @@ class Relay(Algorithm):
         local = None if self.local is None else self.local.init(genome, unknown)
         allowance = self.allowance * _ALLOWANCE_GROWTH ** jnp.minimum(rounds, 10)
         return RelayState(
-            course=Course(jnp.int32(EXPLORE), none, cma, local, none, genome, unknown, unknown),
+            course=Course(
+                jnp.int32(EXPLORE), none, cma, local, none, none, jnp.bool_(False), genome, unknown, unknown
+            ),
             engines=tuple(engine.restart(key, space, rounds, record) for engine in self.engines),
             population=cma.population,
             watch=self._fresh_watch(cma.population),
             turn=turn - self.cma_explores,
             allowance=jnp.minimum(allowance, 2**30).astype(np.int32),
+            sparing=(epoch >= 2) & space.is_real,
             record=record,
         )
 
@@ -95,7 +99,7 @@ class Relay(Algorithm):
         seen = Observation(course.steps, 0, tally.best.cost, members.costs, genomes, signals=signals)
         watch, fired = self.converged.update(state.watch, seen)
         # A large population is for choosing a valley. One block is enough to reach the bottom of a poor one.
-        blocks = jnp.where(watch.outclassed & (course.cma.filled == 0), 1, course.cma.blocks)
+        blocks = jnp.where((watch.shortfall > 50) & (course.cma.filled == 0), 1, course.cma.blocks)
         course = course.replace(cma=course.cma.replace(blocks=blocks), steps=course.steps + 1)
 
         # CMA hands over only to a gradient: without one, it is its own best finisher.
@@ -105,11 +109,15 @@ class Relay(Algorithm):
         mutating = jnp.array([False, *(isinstance(engine, GA) for engine in self.engines)])[state.turn + 1]
         settled = jnp.where(mutating & (phase == EXPLORE), watch.waited >= self.converged.patience, fired > 0)
         over = settled | (phase == PROBE) | (hands_over & (focused | (course.steps >= state.allowance)))
-        over = jnp.where(phase == SCAN, course.steps >= finisher.SCANS_PER_GENE * space.size, over)
+        # Once two epochs have failed to agree, the bottom of a poor valley is not worth reaching.
+        hopeless = state.sparing & (watch.shortfall > 1e3) & (width(genomes) < _HANDOVER_WIDTH / 10)
+        hopeless &= (phase != SCAN) & (phase != DESCEND) & (self.local is None) & (not evaluator.noisy)
+        over |= hopeless
+        over = jnp.where(phase == SCAN, course.steps >= course.scans, over)
         if self.local is not None:
             over = jnp.where(phase == DESCEND, course.local.done, over)
 
-        ending = Ending(members, by_cma, fired == STALLED, watch.resolution)
+        ending = Ending(members, by_cma, fired == STALLED, hopeless, state.record, watch.resolution)
         course, tally = evaluator.when(
             over, finisher.next_phase, course, tally, ending, self.cma, self.local, evaluator
         )
@@ -134,13 +142,12 @@ class Relay(Algorithm):
         if self.local is not None:
             local, tally = evaluator.when(course.phase == DESCEND, self.local.step, local, tally, evaluator)
 
-        def scan(nothing: None, tally: Tally) -> tuple[None, Tally]:
-            block = finisher.scan_block(key, tally.best.genome, course.steps, members.size, evaluator.space)
-            return nothing, evaluator(tally, block)[1]
-
-        if "real" in evaluator.space.kinds and not evaluator.noisy:
-            _, tally = evaluator.when(course.phase == SCAN, scan, None, tally)
         course = course.replace(cma=cma, local=local)
+        if "real" in evaluator.space.kinds and not evaluator.noisy:
+            scanning = course.phase == SCAN
+            course, tally = evaluator.when(
+                scanning, finisher.scan, course, tally, key, members.size, evaluator
+            )
         return state.replace(course=course, engines=tuple(engines), population=members), stride, tally
 
     def _fresh_watch(self, members: Population) -> ConvergedState:

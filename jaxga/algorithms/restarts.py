@@ -34,6 +34,7 @@ class RestartsState(Module):
     optima: Optima
     epochs: Array
     descents: Array
+    rugged: Array  # the algorithm has seen other valleys, though no epoch may have ended in one
 
 
 class Restarts(Algorithm):
@@ -91,12 +92,13 @@ class Restarts(Algorithm):
             "agreeing": optima.descents[leader] * standing,
             "agreeing_nearby": optima.nearby[leader] * standing,
             "dissenting": state.epochs - optima.hits[leader],
+            "rugged": state.rugged,
             "on_plateau": standing & (2 * optima.descents[leader] < optima.hits[leader]),
         }
 
     def init(self, key: Array, space: Space) -> RestartsState:
         epoch, none = self._epoch(self.algorithm.init(key, space), space), jnp.int32(0)
-        return RestartsState(epoch, jnp.bool_(False), Optima.empty(space), none, none)
+        return RestartsState(epoch, jnp.bool_(False), Optima.empty(space), none, none, jnp.bool_(False))
 
     def step(self, state: RestartsState, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[Any, Tally]:
         restart_key, step_key, rule_key, finish_key = jax.random.split(key, 4)
@@ -128,7 +130,9 @@ class Restarts(Algorithm):
         best = select(
             (tally.best.cost < record.cost) | ((spent == 0) & (tally.evaluations > 0)), tally.best, record
         )
-        return RestartsState(epoch, ended, optima, state.epochs + ended, descents), tally.replace(best=best)
+        rugged = state.rugged | seen.signals.get("rugged", False)
+        state = RestartsState(epoch, ended, optima, state.epochs + ended, descents, rugged)
+        return state, tally.replace(best=best)
 
     def finalists(self, state: RestartsState) -> Array:
         current = self.algorithm.finalists(state.epoch.algorithm)[: KEPT - 1]

@@ -16,8 +16,8 @@ from jaxga.experiments import records
 from jaxga.experiments.comparison import stops_of
 from jaxga.experiments.config import Choice, Config, Settings
 from jaxga.experiments.faults import describe
+from jaxga.experiments.onlookers import Onlookers
 from jaxga.experiments.pairing import program_of
-from jaxga.experiments.watch import Watch
 
 _HISTORY = 128
 
@@ -95,7 +95,7 @@ def _try(cell: Cell) -> tuple[Hashable, str | None]:
 def _options(cell: Cell) -> dict[str, Any]:
     stop = cell.stop.value
     if cell.watch:
-        stop = Watch(tuple(rule.value for rule in cell.watch), stop, cell.settings.tolerance)
+        stop = Onlookers(tuple(rule.value for rule in cell.watch), stop, cell.settings.tolerance)
     return {"algorithm": cell.algorithm.value, "stop": stop, "max_evaluations": cell.settings.max_evaluations}
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 import jaxga
 from jaxga.checks import check_instance, check_number, check_size
+from jaxga.experiments.onlookers import Onlookers
 from jaxga.experiments.registry import entry_of
-from jaxga.experiments.watch import Watch
 from jaxga.stop import Rule
 
 MAX_WATCHED = 64
@@ -87,7 +87,7 @@ def compare_rules(
     if len(set(names)) < len(names):
         raise ValueError(f"rules holds the same rule twice, among {names}; drop one, or name them in a dict")
     optimize = jaxga.maximize if maximize else jaxga.minimize
-    result = optimize(fun, bounds, stop=Watch(listed, stop, tolerance), runs=runs, **options)
+    result = optimize(fun, bounds, stop=Onlookers(listed, stop, tolerance), runs=runs, **options)
     return Comparison(dict(zip(names, stops_of(result), strict=True)), result)
 
 

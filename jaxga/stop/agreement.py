@@ -11,14 +11,16 @@ from jaxga.stop.observation import Observation
 from jaxga.stop.rule import Reason, Rule
 
 _FLAT_EVALUATIONS_PER_GENE = 2_500
+_MANY = 2
 
 
 class Agreement(Rule):
     """Stop when `confirmations` more independent epochs have ended at the best value. It needs restarts.
 
-    Once other optima have turned up, it asks for more: one further epoch, and one more again when they
-    outnumber the agreeing epochs. An epoch that reaches the best value at another place counts half, since
-    lesser optima often come in symmetric sets. A plateau that covers most of the box confirms nothing.
+    It asks for one more if other optima are known, unless several epochs have ended elsewhere and the
+    agreeing ones met at one place, which is then unlikely to be chance. An epoch that reaches the best value
+    at another place counts half, since lesser optima often come in symmetric sets. A plateau that covers
+    most of the box confirms nothing.
     """
 
     confirmations: Count = 1
@@ -29,7 +31,8 @@ class Agreement(Rule):
     def update(self, state: Any, seen: Observation) -> tuple[Any, Any]:
         agreeing, nearby, dissenting = (seen.signals[name] for name in self.needs)
         support = (agreeing + nearby) / 2
-        needed = 1 + self.confirmations + (dissenting > 0)
+        rivalled = (dissenting > 0) | seen.signals.get("rugged", False)
+        needed = 1 + self.confirmations + (rivalled & ((dissenting < _MANY) | (nearby < 2)))
         explored = seen.evaluations >= _FLAT_EVALUATIONS_PER_GENE * seen.genomes.shape[1]
         flat = seen.signals["on_plateau"] & explored
         return state, jnp.where(support >= needed, 1, jnp.where(flat, 2, 0))

@@ -22,7 +22,7 @@ class ConvergedState(NamedTuple):
     narrowest: Array
     waited: Array
     level_for: Array
-    outclassed: Array  # it has settled in a valley that is surely worse than the record
+    shortfall: Array  # how far it is behind the record, in spreads
 
 
 def width(genomes: Array) -> Array:
@@ -32,7 +32,7 @@ def width(genomes: Array) -> Array:
 
 def confirming_width(dtype: jnp.dtype) -> float:
     """The width at which a population has surely chosen its optimum."""
-    return max(3e-6, 500 * float(jnp.finfo(dtype).eps))
+    return max(2e-5, 500 * float(jnp.finfo(dtype).eps))
 
 
 class Converged(Rule):
@@ -50,9 +50,7 @@ class Converged(Rule):
 
     def init(self, seen: Observation) -> ConvergedState:
         unknown, zero = jnp.full_like(seen.best, jnp.inf), jnp.int32(0)
-        return ConvergedState(
-            unknown, unknown, unknown, unknown, unknown, unknown, zero, zero, jnp.bool_(False)
-        )
+        return ConvergedState(unknown, unknown, unknown, unknown, unknown, unknown, zero, zero, -unknown)
 
     def update(self, state: ConvergedState, seen: Observation) -> tuple[ConvergedState, Array]:
         eps = float(jnp.finfo(seen.costs.dtype).eps)
@@ -69,7 +67,9 @@ class Converged(Rule):
         resolution = jnp.where(update, jnp.minimum(10 * spread, coarsest), state.resolution)
         behind = seen.best - seen.signals.get("record", jnp.inf)
         confirms = (jnp.abs(behind) <= resolution) & (spread <= resolution)
-        collapsed = chosen & (confirms | (spread <= jnp.minimum(resolution, 1e-3 * behind)))
+        collapsed = chosen & (confirms | (spread <= 1e-13 * jnp.abs(seen.best)))
+        # In a long valley the population narrows for a while although it is far from the bottom.
+        collapsed |= (extent <= confirming_width(seen.costs.dtype) / 100) & (spread <= 1e-3 * behind)
         collapsed |= (extent <= 4 * eps) | ((extent <= 1e-9) & (spread <= 1e-4 * coarsest))
         level_for = jnp.where((spread <= noise) | (lowest == jnp.inf), state.level_for + 1, 0)
         level = level_for >= 4
@@ -90,7 +90,7 @@ class Converged(Rule):
             jnp.where(narrowed, extent, state.narrowest),
             waited,
             level_for,
-            spread < 0.02 * behind,
+            jnp.where(varied, behind / spread, 0),
         )
         reason = jnp.where(
             collapsed | level, COLLAPSED, jnp.where(waited // stride >= self.patience, STALLED, 0)

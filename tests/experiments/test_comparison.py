@@ -7,8 +7,8 @@ from scipy.stats import binomtest
 import jaxga
 from jaxga.algorithms import GA
 from jaxga.experiments.comparison import Stops, wilson_interval
+from jaxga.experiments.onlookers import Onlookers
 from jaxga.experiments.ranking import Standing, verdict
-from jaxga.experiments.watch import Watch
 from jaxga.stop import Generations, Observation, Rule, Stall, Target
 
 
@@ -31,7 +31,7 @@ def hill(x):
 
 
 def test_stops_gains_and_waste_on_a_known_course():
-    watch = Watch((Stall(2), Stall(3), Target(-1.0)), Generations(8), tolerance=0.01)
+    watch = Onlookers((Stall(2), Stall(3), Target(-1.0)), Generations(8), tolerance=0.01)
     course = [9, 5, 5, 5, 1, 1, 1, 1, 0.995]  # the last gain is too small to count
 
     def seen(generation, best):

@@ -30,14 +30,14 @@ class Watcher(NamedTuple):
     sample_cost: Array
 
 
-class WatchState(NamedTuple):
+class OnlookersState(NamedTuple):
     until: Any
     watchers: tuple[Watcher, ...]
     last_gain: Moment
     now: Moment
 
 
-class Watch(Rule):
+class Onlookers(Rule):
     """Ends the run as `until` does, and notes when each of `rules` would have ended it.
 
     A rule that samples the objective does so on a tally of its own, so watching never changes the run. A gain
@@ -53,11 +53,11 @@ class Watch(Rule):
         rules = tuple(rule.specialize(algorithm) for rule in self.rules)
         return self.replace(rules=rules, until=until.specialize(algorithm))
 
-    def init(self, seen: Observation) -> WatchState:
+    def init(self, seen: Observation) -> OnlookersState:
         nothing = jnp.full_like(seen.best, jnp.inf)
         start = Moment(jnp.int32(0), jnp.int32(0), nothing)
         watchers = (Watcher(r.init(seen), jnp.bool_(False), start, jnp.int32(0), nothing) for r in self.rules)
-        return WatchState(self.until.init(seen), tuple(watchers), start, start)
+        return OnlookersState(self.until.init(seen), tuple(watchers), start, start)
 
     def prepare(self, state: Any, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[Any, Tally]:
         watchers = []
@@ -74,14 +74,14 @@ class Watch(Rule):
         until, tally = self.until.prepare(state.until, tally, key, evaluator)
         return state._replace(until=until, watchers=tuple(watchers)), tally
 
-    def update(self, state: WatchState, seen: Observation) -> tuple[WatchState, Any]:
+    def update(self, state: OnlookersState, seen: Observation) -> tuple[OnlookersState, Any]:
         until, reason = self.until.update(state.until, seen)
         watchers = tuple(_follow(*pair, seen) for pair in zip(self.rules, state.watchers, strict=True))
         now = _moment(seen)
         last_gain = select(self._gained(state.last_gain.cost, now.cost), now, state.last_gain)
-        return WatchState(until, watchers, last_gain, now), reason
+        return OnlookersState(until, watchers, last_gain, now), reason
 
-    def report(self, state: WatchState) -> dict[str, Any]:
+    def report(self, state: OnlookersState) -> dict[str, Any]:
         """`details["watch"]` holds arrays with an entry for each rule."""
         stop = jax.tree.map(lambda *parts: jnp.stack(parts), *(watcher.moment for watcher in state.watchers))
         fired = jnp.stack([watcher.fired for watcher in state.watchers])

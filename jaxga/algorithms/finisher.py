@@ -12,7 +12,6 @@ from jaxga.engine.evaluator import Evaluator, Tally
 from jaxga.local import LocalSearch
 from jaxga.population import Population
 from jaxga.pytree import Module
-from jaxga.spaces import Space
 from jaxga.stop.converged import confirming_width, width
 from jaxga.stop.observation import rounding
 

@@ -6,8 +6,11 @@ import jaxga
 
 # The sphere, a rotated Rosenbrock, a rotated ellipsoid, a sharp ridge and Gallagher's 101 peaks.
 suite = cocoex.Suite("bbob", "", "dimensions:3 instance_indices:1 function_indices:1,9,10,13,21")
+# Among many peaks, two epochs can agree on a lesser one, so ask for more evidence than the default.
+careful = jaxga.algorithms.Auto(confirmations=3)
 solved = {}
 for problem in suite:
-    result = jaxga.minimize(jaxga.host(problem), jaxga.Real(problem.lower_bounds, problem.upper_bounds))
+    bounds = jaxga.Real(problem.lower_bounds, problem.upper_bounds)
+    result = jaxga.minimize(jaxga.host(problem), bounds, algorithm=careful)
     solved[problem.id] = bool(problem.final_target_hit)  # COCO's own verdict: within 1e-8 of the optimum
     print(f"{problem.id}: solved {solved[problem.id]}, {problem.evaluations} evaluations ({result.reason})")

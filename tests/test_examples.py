@@ -67,7 +67,7 @@ def test_hyperparameters():
 def test_tour():
     result = run("tour")["result"]
     assert sorted(result.x.tolist()) == list(range(30))
-    assert 30 - 1e-4 <= result.fun <= 1.1 * 30  # a random tour is near 85
+    assert result.fun == pytest.approx(30)  # a random tour is near 85
 
 
 def test_slow_simulator():

@@ -12,6 +12,7 @@ from jaxga.algorithms.algorithm import Algorithm
 from jaxga.algorithms.blocks import default_block
 from jaxga.checks import check_number, check_size
 from jaxga.engine.evaluator import Evaluator, Tally
+from jaxga.fusion import compute_once
 from jaxga.population import Population, take
 from jaxga.pytree import Module, Scalar, select, static
 from jaxga.spaces import Space
@@ -105,8 +106,8 @@ class CMA(Algorithm):
         if space.start is not None:
             normals = jnp.where(seeded, 0, normals)
         steps = _product(normals, state.factor.T)
-        positions = state.mean + steps
-        genomes = _fold(positions)
+        positions = compute_once(state.mean + steps)
+        genomes = compute_once(_fold(positions))
         if space.start is not None:
             genomes = jnp.where(seeded, space.start, genomes)
         costs, tally = evaluator(tally, genomes)

@@ -10,6 +10,7 @@ from jaxga.algorithms.algorithm import Algorithm
 from jaxga.algorithms.blocks import default_block
 from jaxga.checks import check_number, check_size
 from jaxga.engine.evaluator import Evaluator, Tally
+from jaxga.fusion import compute_once
 from jaxga.operators import AgainstParent
 from jaxga.population import Population, take
 from jaxga.pytree import Module, Scalar, static
@@ -86,7 +87,7 @@ class DE(Algorithm):
         mutants = own + stride * (take(pool.genomes, leaders) - own + one - other)
         mutants = jnp.where(mutants < 0, own / 2, jnp.where(mutants > 1, (own + 1) / 2, mutants))
         bred = state.steps >= state.blocks
-        genomes = jnp.where(bred & changed, mutants, own)
+        genomes = compute_once(jnp.where(bred & changed, mutants, own))
         costs, tally = evaluator(tally, genomes)
 
         won = (bred & (costs < parents.costs))[:, None].astype(costs.dtype)

@@ -60,7 +60,7 @@ def test_the_default_algorithm_asks_for_the_points_that_minimize_evaluates():
     search = jaxga.ask_tell(BOX)
     result = search.result(converse(search, lambda x: asked.append(x) or bumpy(x)))
     assert_same(result, jaxga.minimize(jaxga.host(lambda x: evaluated.append(x) or bumpy(x)), BOX, key=3))
-    np.testing.assert_allclose(asked, evaluated, rtol=0, atol=1e-13)  # two programs may round differently
+    np.testing.assert_array_equal(asked, evaluated)
     assert result.success
 
 

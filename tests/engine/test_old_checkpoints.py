@@ -41,7 +41,7 @@ def test_an_old_checkpoint_gives_its_result_and_goes_on(kept, tmp_path):
 
 
 def test_the_present_version_has_a_file():
-    assert (FOLDER / f"ga-{archive.VERSION}.npz").exists()
+    assert all((FOLDER / f"{name}-{archive.VERSION}.npz").exists() for name in ALGORITHMS)
 
 
 if __name__ == "__main__":

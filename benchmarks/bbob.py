@@ -41,12 +41,12 @@ def run_jaxga(problems, dim, levels):
     }
 
 
-def measure(solver, dim, options):
+def measure(solver, dim, instances, levels):
     """{label: [(error, evaluations, claim), ...]} for one solver in one dimension."""
-    cases = list(itertools.product(range(1, 25), options.instances))
+    cases = list(itertools.product(range(1, 25), instances))
     problems = [cocoex.BareProblem("bbob", function, dim, instance) for function, instance in cases]
     if solver == "jaxga":
-        found = run_jaxga(problems, dim, options.levels)
+        found = run_jaxga(problems, dim, levels)
     else:
         cap = CAP_PER_VARIABLE * dim
         found = {PEERS[solver][0]: [solve(solver, p, dim, cap, seed) for seed, p in enumerate(problems, 1)]}
@@ -57,13 +57,14 @@ def measure(solver, dim, options):
 
 
 def measure_once(solver, dim, options):
+    instances = (solver == "ipop" and options.ipop_instances) or options.instances
     if options.keep is None:
-        return measure(solver, dim, options)
-    settings = [dim, *options.instances, *(["levels", *options.levels] if solver == "jaxga" else [])]
+        return measure(solver, dim, instances, options.levels)
+    settings = [dim, *instances, *(["levels", *options.levels] if solver == "jaxga" else [])]
     path = options.keep / f"{solver}-{'-'.join(map(str, settings))}.json"
     if not path.exists():
         options.keep.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(measure(solver, dim, options)))
+        path.write_text(json.dumps(measure(solver, dim, instances, options.levels)))
     return json.loads(path.read_text())
 
 
@@ -113,6 +114,7 @@ def main():
     parser.add_argument("--solvers", nargs="+", default=["jaxga", *PEERS], choices=["jaxga", *PEERS])
     parser.add_argument("--dims", nargs="+", type=int, default=[2, 5, 10])
     parser.add_argument("--instances", nargs="+", type=int, default=[6, 7, 8, 9, 10])
+    parser.add_argument("--ipop-instances", nargs="+", type=int, help="fewer for IPOP, which is slow")
     parser.add_argument("--levels", nargs="+", type=int, default=[1, 2, 3], help="confirmations of Auto")
     parser.add_argument("--keep", type=Path, metavar="DIR")
     parser.add_argument("--plot", type=Path, metavar="FILE")

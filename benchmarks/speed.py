@@ -24,7 +24,7 @@ def measure(case, **settings):
     name = " ".join([case, *(f"{key}={value}" for key, value in settings.items())])
     compiling = f"{max(row['first'] - row['seconds'], 0):.1f}" if settings.get("repeats") != 0 else "included"
     print(
-        f"{name:<52}{row['seconds']:>9.4f}{row['ns']:>10,.0f}{compiling:>10}{row['megabytes']:>8,.0f}"
+        f"{name:<58}{row['seconds']:>9.4f}{row['ns']:>10,.0f}{compiling:>10}{row['megabytes']:>8,.0f}"
         f"{row.get('median', float('nan')):>10.3g}",
         flush=True,
     )
@@ -111,7 +111,7 @@ def main():
     device = [sys.executable, "-c", "import jax; print(jax.devices()[0].device_kind)"]
     kind = subprocess.check_output(device, text=True).strip()
     print(f"JAX {importlib.metadata.version('jax')} on {kind}, {os.cpu_count()} cores\n")
-    print(f"{'':<52}{'seconds':>9}{'ns/eval':>10}{'compile s':>10}{'peak MB':>8}{'median f':>10}")
+    print(f"{'':<58}{'seconds':>9}{'ns/eval':>10}{'compile s':>10}{'peak MB':>8}{'median f':>10}")
     ratios = [row for name in chosen for row in GROUPS[name]()]
     print("\n" + "\n".join(f"{name:<48}{figure}" for name, figure in ratios))
 

@@ -37,7 +37,10 @@ def numpy_rastrigin(dim):
 
 
 def summary(times, result):
-    return times | {"evaluations": int(np.sum(result.nfev, dtype=np.int64)), "median": np.median(result.fun)}
+    return times | {
+        "evaluations": int(np.asarray(result.nfev).sum(dtype=np.int64)),
+        "median": np.median(result.fun),
+    }
 
 
 def ours(runs=1024, population=64, generations=200, dim=10, algorithm="GA", repeats=3):

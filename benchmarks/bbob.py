@@ -57,7 +57,7 @@ def measure(solver, dim, instances, levels):
 
 
 def measure_once(solver, dim, options):
-    instances = (solver == "ipop" and options.ipop_instances) or options.instances
+    instances = options.instances
     if options.keep is None:
         return measure(solver, dim, instances, options.levels)
     settings = [dim, *instances, *(["levels", *options.levels] if solver == "jaxga" else [])]
@@ -114,7 +114,6 @@ def main():
     parser.add_argument("--solvers", nargs="+", default=["jaxga", *PEERS], choices=["jaxga", *PEERS])
     parser.add_argument("--dims", nargs="+", type=int, default=[2, 5, 10])
     parser.add_argument("--instances", nargs="+", type=int, default=[6, 7, 8, 9, 10])
-    parser.add_argument("--ipop-instances", nargs="+", type=int, help="fewer for IPOP, which is slow")
     parser.add_argument("--levels", nargs="+", type=int, default=[1, 2, 3], help="confirmations of Auto")
     parser.add_argument("--keep", type=Path, metavar="DIR")
     parser.add_argument("--plot", type=Path, metavar="FILE")

@@ -11,7 +11,7 @@ import numpy as np
 import jaxga
 from jaxga import problems
 
-# Boxes as a user might guess them, ten to a hundred times wider than the catalogue's.
+# Boxes as a user might guess them, up to 200 times wider than the catalogue's.
 WIDE = {
     "osborne1": [(-10, 10), (-100, 100), (-100, 100), (0, 10), (0, 10)],
     "bard": [(-100, 100), (0.01, 500), (0.01, 500)],

@@ -40,7 +40,7 @@ class Algorithm(Module):
         return self
 
     def restart(self, key: Array, space: Space, epoch: Array, record: Array) -> Any:
-        """A fresh state after `epoch` epochs that reached the cost `record`. The population may grow."""
+        """A fresh state, given the best cost so far. `epoch` rises when a larger population is wanted."""
         return self.init(key, space)
 
     def finish(self, state: Any, tally: Tally, key: Array, evaluator: Evaluator) -> Tally:

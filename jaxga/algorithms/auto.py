@@ -32,7 +32,7 @@ class Auto(Algorithm):
         kinds, reals = set(space.kinds), int(sum(space.kinds == "real"))
         # A gradient pays once there are a few variables, unless constraints cut the valley short.
         descends = evaluator.differentiable and evaluator.constraints is None and reals > 2
-        local = LBFGS(iterations=200 + 20 * reals) if descends else None
+        local = LBFGS(iterations=1000 + 20 * reals) if descends else None
         if space.size > MAX_GENES:
             return Restarts(GA(polish=local), confirmations=self.confirmations).specialize(evaluator)
         constrained = evaluator.constraints is not None

@@ -40,7 +40,7 @@ class CMA(Algorithm):
     """An evolution strategy that learns the shape of its valley, for rotated and badly scaled problems.
 
     It updates a factor of the covariance directly, so it needs no decomposition. Each step evaluates one
-    block and ranks it alone. Under `Restarts`, the blocks in a generation triple with each epoch.
+    block and ranks it alone. Under `Restarts`, it grows by tripling the blocks in a generation.
 
     Attributes:
         block: Points in a step; by default about 7 + 2.6·ln(genes).
@@ -101,7 +101,7 @@ class CMA(Algorithm):
 
     def step(self, state: CMAState, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[CMAState, Tally]:
         space = evaluator.space
-        normals = jax.random.normal(key, state.population.genomes.shape, np.float32).astype(space.dtype)
+        normals = _mirrored_normals(key, state.population.size, space)
         seeded = state.at_start & (jnp.arange(len(normals)) == 0)[:, None]
         if space.start is not None:
             normals = jnp.where(seeded, 0, normals)
@@ -142,6 +142,8 @@ class _Rates:
         good, bad = good / good.sum(), bad / bad.sum()
         self.weights: Any = jnp.asarray(good - bad)
         self.mass = mass = blocks / float(np.sum(good**2))
+        # Mirror images partly cancel in the mean, so the path needs more to keep its usual length.
+        self.path_mass = blocks * (block - 1) / (block * float(np.sum(good**2)) - 1)
         self.path = (mass + 2) / (size + mass + 5)
         # A single block is used to reach the bottom of a valley, where haste does no harm.
         haste = 1 / blocks
@@ -157,7 +159,8 @@ class _Rates:
 def _next_generation(state: CMAState, rates: _Rates) -> CMAState:
     size, blocks = len(state.mean), state.blocks.astype(state.mean.dtype)
     selected = state.normal_sum / blocks
-    path = (1 - rates.path) * state.path + jnp.sqrt(rates.mass * rates.path * (2 - rates.path)) * selected
+    gain = jnp.sqrt(rates.path_mass * rates.path * (2 - rates.path))
+    path = (1 - rates.path) * state.path + gain * selected
     # A large population makes the path long; the shape takes its direction and a bounded length.
     length = jnp.sqrt(jnp.sum(path**2))
     bounded = path * jnp.minimum(1, 2 * math.sqrt(size) / jnp.maximum(length, 1e-9))
@@ -176,6 +179,12 @@ def _next_generation(state: CMAState, rates: _Rates) -> CMAState:
         normal_sum=jnp.zeros_like(path),
         shape_sum=jnp.zeros_like(factor),
     )
+
+
+def _mirrored_normals(key: Array, count: int, space: Space) -> Array:
+    """Steps in opposite pairs, which tell the slope with less noise (Brockhoff and others, 2010)."""
+    half = jax.random.normal(key, ((count + 1) // 2, space.size), np.float32).astype(space.dtype)
+    return jnp.concatenate([half, -half])[:count]
 
 
 def _product(left: Array, right: Array) -> Array:

@@ -33,7 +33,7 @@ class DEState(Module):
 class DE(Algorithm):
     """Differential evolution (current-to-pbest, binomial), for problems with many minima along the axes.
 
-    Each step renews one block of the population. Under `Restarts`, the population grows with each epoch.
+    Each step renews one block of the population. Under `Restarts`, the population grows.
 
     Attributes:
         block: Points in a step; by default about 7 + 2.6·ln(genes). The first population is two blocks.

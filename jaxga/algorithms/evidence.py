@@ -11,7 +11,7 @@ from jaxga.spaces import Space
 from jaxga.stop.observation import rounding
 
 KEPT = 8
-_NEARBY = 0.01  # of the box's width
+_NEARBY, _DISTANT = 0.01, 0.25  # of the box's width
 
 
 class Evidence(Module):
@@ -58,6 +58,12 @@ class Optima(Module):
     def leader(self) -> Array:
         return jnp.argmin(self.costs)
 
+    def has_distant_rival(self, space: Space) -> Array:
+        """Whether the second best value lies far from the best, and so in another funnel."""
+        rivals = jnp.where((self.descents > 0) & (jnp.arange(KEPT) != self.leader), self.costs, jnp.inf)
+        apart = _distances(self.genomes[jnp.argmin(rivals)], self.genomes[self.leader], space)
+        return (jnp.min(rivals) < jnp.inf) & (apart > _DISTANT)
+
     def add(self, genome: Array, cost: Array, resolution: Array, descended: Array, space: Space) -> "Optima":
         gaps = jnp.where(self.costs == cost, 0, jnp.abs(self.costs - cost))
         finest = jnp.nan_to_num(jnp.minimum(self.resolutions, resolution), posinf=0)
@@ -68,7 +74,7 @@ class Optima(Module):
         )
         slot = jnp.where(known, jnp.argmin(jnp.where(same, self.costs, jnp.inf)), worst)
         here = (jnp.arange(KEPT) == slot) & (known | (self.hits == 0) | (cost < self.costs))
-        moved = jnp.max(jnp.where(space.levels == 0, jnp.abs(self.genomes - genome), 0), axis=1) > _NEARBY
+        moved = _distances(self.genomes, genome, space) > _NEARBY
         better = here & (~known | (cost < self.costs))
 
         def counted(counts: Array, increment: Any) -> Array:
@@ -82,3 +88,8 @@ class Optima(Module):
             descents=counted(self.descents, descended),
             nearby=counted(self.nearby, descended & ~(known & moved)),
         )
+
+
+def _distances(genomes: Array, genome: Array, space: Space) -> Array:
+    """The largest difference in any real gene."""
+    return jnp.max(jnp.where(space.levels == 0, jnp.abs(genomes - genome), 0), axis=-1)

@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxga.algorithms.cma import CMA, CMAState
+from jaxga.algorithms.sliver import draw_sliver, has_run_off
 from jaxga.engine.evaluator import Evaluator, Tally
 from jaxga.local import LocalSearch
-from jaxga.population import Population
-from jaxga.pytree import Module
+from jaxga.population import Population, take
+from jaxga.pytree import Module, select
 from jaxga.stop.converged import confirming_width, width
 from jaxga.stop.observation import rounding
 
@@ -21,9 +22,12 @@ from jaxga.stop.observation import rounding
 # RESCUE   CMA converges again, from a better point that it lost sight of.
 # PROBE    after a stall, one point is evaluated repeatedly, to tell whether the objective is noisy.
 # SCAN     each gene in turn is tried across its range, for a way off a plateau.
-EXPLORE, DESCEND, FINISH, RESCUE, PROBE, SCAN, DONE = range(7)
+# ZOOM     if a gene ran off to a bound, CMA searches a sliver of the box; with a gradient, for one step only.
+# RETRY    the local search descends from the best point of that step.
+EXPLORE, DESCEND, FINISH, RESCUE, PROBE, SCAN, ZOOM, RETRY, DONE = range(9)
 
 _MOST_ESCAPES = 4
+_MOST_ZOOMS = 8
 _NEAR = 1e-3  # of the box's width
 _DECADES = 6
 
@@ -37,7 +41,8 @@ class Course(Module):
     local: Any
     scans: Array  # the steps of a scan
     escapes: Array
-    rugged: Array  # a scan has crossed several valleys
+    zooms: Array
+    rugged: Array  # a scan has crossed into another valley
     optimum: Array
     cost: Array
     resolution: Array
@@ -49,16 +54,21 @@ class Ending(Module):
     members: Population
     by_cma: Array
     stalled: Array
-    hopeless: Array
     record: Array
     resolution: Array
 
 
 def next_phase(
-    course: Course, tally: Tally, ending: Ending, cma: CMA, local: LocalSearch | None, evaluator: Evaluator
+    course: Course,
+    tally: Tally,
+    ending: Ending,
+    key: Array,
+    cma: CMA,
+    local: LocalSearch | None,
+    evaluator: Evaluator,
 ) -> tuple[Course, Tally]:
     space, best, phase, members = evaluator.space, tally.best, course.phase, ending.members
-    real, has_reals = space.levels == 0, "real" in space.kinds
+    real = space.levels == 0
     resolution = jnp.maximum(jnp.nan_to_num(ending.resolution, posinf=0), rounding(best.cost))
     middle = jnp.where(ending.by_cma, cma.centre(course.cma), jnp.mean(members.genomes, axis=0))
 
@@ -67,44 +77,77 @@ def next_phase(
     noisy = (phase == PROBE) & (scatter > 0) & jnp.all(evaluator.is_feasible(members.costs))
     lost = jnp.min(members.costs) > best.cost + resolution
     lost &= jnp.max(jnp.abs(middle - best.genome) * real) > 10 * confirming_width(space.dtype)
-    escaped = (phase == SCAN) & (best.cost < course.cost - resolution)
+    escaped = (phase >= SCAN) & (best.cost < course.cost - resolution)
 
-    # The successor of each phase, from the last back to the first.
-    scanning = has_reals and not evaluator.noisy
-    descent = FINISH if local is None else DESCEND
-    after_scan = jnp.where(escaped, descent, DONE)
     # Without a gradient an escape is costly. Only a new record is then scanned, and only what may be a
     # plateau, since the population did not shrink, is scanned near the bounds too.
     thorough = (width(members.genomes * real) > _NEAR / 10) | (local is not None)
-    due = (thorough | (best.cost < ending.record - resolution)) & (course.escapes < _MOST_ESCAPES)
-    after_probe = jnp.where(due & ~noisy & scanning, SCAN, DONE)
-    after_rescue = jnp.where(ending.stalled | evaluator.noisy, PROBE, after_probe)
-    after_finish = jnp.where(lost & scanning, RESCUE, after_rescue)
-    converged = ending.by_cma & (local is None) & space.is_real
-    after_explore = jnp.where(converged | (not has_reals), after_finish, descent)
-    successors: list[Any] = [after_explore, FINISH, after_finish, after_rescue, after_probe, after_scan, DONE]
-    following = jnp.where(
-        (best.cost < jnp.inf) & ~ending.hopeless, jnp.stack(successors)[phase], DONE
-    ).astype(np.int32)
+    scan_due = (thorough | (best.cost < ending.record - resolution)) & (course.escapes < _MOST_ESCAPES)
+    # Likewise, an optimum at a bound is then doubted only if there are other valleys.
+    differs = (ending.record < jnp.inf) & (jnp.abs(best.cost - ending.record) > resolution)
+    doubted = has_run_off(best.genome, space) & (course.rugged | differs | (local is not None))
+    zoom_due = doubted & (course.zooms < _MOST_ZOOMS)
+    successors = _successors(ending, lost, escaped, scan_due & ~noisy, zoom_due & ~noisy, local, evaluator)
+    following = jnp.where(best.cost < jnp.inf, take(successors, phase), DONE).astype(np.int32)
 
     # CMA starts as wide as the population that it takes over from, or else close to the best point.
     spans = jnp.where(phase == EXPLORE, jnp.clip(jnp.std(members.genomes, axis=0), _NEAR / 100, 0.05), _NEAR)
     spans = jnp.where(phase == DESCEND, confirming_width(space.dtype) / 30, spans)
-    spans = jnp.where(real & (following != PROBE), spans, 0).astype(space.dtype)
     # Under noise the best point is merely the luckiest.
-    centre = jnp.where(real, middle, best.genome) if evaluator.noisy else best.genome
+    optimum = jnp.where(real, middle, best.genome) if evaluator.noisy else best.genome
+    sliver = draw_sliver(jax.random.fold_in(key, 0), best.genome, space)
+    centre, spans = select(following == ZOOM, sliver, (optimum, spans))
+    spans = jnp.where(real & (following != PROBE), spans, 0).astype(space.dtype)
+    leader = members.take(jnp.argmin(members.costs))
+    start = select(following == RETRY, (leader.genomes, leader.costs), (best.genome, best.cost))
     return Course(
         phase=following,
         steps=jnp.int32(0),
         cma=cma.around(centre, jnp.diag(spans), space),
-        local=None if local is None else local.init(best.genome, best.cost),
+        local=None if local is None else local.init(*start),
         scans=jnp.where(thorough, 4, 2).astype(np.int32) * space.size,
         escapes=course.escapes + escaped,
+        zooms=course.zooms + (following == ZOOM),
         rugged=course.rugged,
-        optimum=centre,
+        optimum=optimum,
         cost=jnp.where(noisy, jnp.mean(members.costs), best.cost),
         resolution=jnp.where(noisy, scatter / 3, resolution),
     ), tally
+
+
+def _successors(
+    ending: Ending,
+    lost: Array,
+    escaped: Array,
+    scan_due: Array,
+    zoom_due: Array,
+    local: LocalSearch | None,
+    evaluator: Evaluator,
+) -> Array:
+    """The phase that would follow each phase. They are worked out from the last back to the first."""
+    space = evaluator.space
+    has_reals = "real" in space.kinds
+    scanning = has_reals and not evaluator.noisy
+    zooming = scanning and space.is_real and evaluator.constraints is None
+    descent = FINISH if local is None else DESCEND
+    leave = jnp.where(zoom_due & zooming, ZOOM, DONE)
+    after_trial = jnp.where(escaped, descent, leave)
+    after_probe = jnp.where(scan_due & scanning, SCAN, leave)
+    after_rescue = jnp.where(ending.stalled | evaluator.noisy, PROBE, after_probe)
+    after_finish = jnp.where(lost & scanning, RESCUE, after_rescue)
+    converged = ending.by_cma & (local is None) & space.is_real
+    successors: dict[int, Any] = {
+        EXPLORE: jnp.where(converged | (not has_reals), after_finish, descent),
+        DESCEND: FINISH,
+        FINISH: after_finish,
+        RESCUE: after_rescue,
+        PROBE: after_probe,
+        SCAN: after_trial,
+        ZOOM: after_trial if local is None else RETRY,
+        RETRY: after_trial,
+        DONE: DONE,
+    }
+    return jnp.stack(list(successors.values()))
 
 
 def scan(course: Course, tally: Tally, key: Array, count: int, evaluator: Evaluator) -> tuple[Course, Tally]:
@@ -121,5 +164,5 @@ def scan(course: Course, tally: Tally, key: Array, count: int, evaluator: Evalua
     costs, tally = evaluator(
         tally, jnp.where(jnp.arange(space.size) == gene, values[:, None], tally.best.genome)
     )
-    ridges = jnp.sum(costs[1:-1] > jnp.maximum(costs[:-2], costs[2:]) + course.resolution)
-    return course.replace(rugged=course.rugged | ((kind < 2) & (ridges >= 2 - kind))), tally
+    ridged = jnp.any(costs[1:-1] > jnp.maximum(costs[:-2], costs[2:]) + course.resolution)
+    return course.replace(rugged=course.rugged | ((kind < 2) & ridged)), tally

@@ -10,9 +10,10 @@ from jax import Array
 from jaxga.algorithms import finisher
 from jaxga.algorithms.algorithm import Algorithm
 from jaxga.algorithms.cma import CMA
-from jaxga.algorithms.finisher import DESCEND, DONE, EXPLORE, PROBE, SCAN, Course, Ending
+from jaxga.algorithms.finisher import DESCEND, DONE, EXPLORE, PROBE, RETRY, SCAN, ZOOM, Course, Ending
 from jaxga.algorithms.ga import GA
 from jaxga.engine.evaluator import Evaluator, Tally
+from jaxga.fusion import compute_once
 from jaxga.local import LocalSearch
 from jaxga.population import Population
 from jaxga.pytree import Count, Module, select, static
@@ -20,7 +21,9 @@ from jaxga.spaces import Space
 from jaxga.stop import Converged, Observation, Rule
 from jaxga.stop.converged import STALLED, ConvergedState, width
 
+_FIRST_SCALE = 0.05  # of the box's width
 _HANDOVER_WIDTH = 1e-2
+_RETRY_STEPS = 300
 _ALLOWANCE_GROWTH = 5.5  # from one round of the engines to the next
 
 
@@ -31,7 +34,6 @@ class RelayState(Module):
     watch: ConvergedState
     turn: Array  # which of `engines` explores, or -1 for CMA
     allowance: Array
-    sparing: Array
     record: Array
 
 
@@ -70,33 +72,36 @@ class Relay(Algorithm):
 
     def restart(self, key: Array, space: Space, epoch: Array, record: Array) -> RelayState:
         rounds, turn = jnp.divmod(epoch, len(self.engines) + self.cma_explores)
-        cma = self.cma.restart(key, space, rounds, record)
+        # The first epoch stays near its start. Wide ones all drift into the widest funnel, and agree there.
+        scale = jnp.where(rounds == 0, _FIRST_SCALE, self.cma.scale)
+        cma = self.cma.replace(scale=scale).restart(key, space, rounds, record)
         genome, unknown, none = self.cma.centre(cma), jnp.full_like(record, jnp.inf), jnp.int32(0)
         local = None if self.local is None else self.local.init(genome, unknown)
+        phase, rugged = jnp.int32(EXPLORE), jnp.bool_(False)
         allowance = self.allowance * _ALLOWANCE_GROWTH ** jnp.minimum(rounds, 10)
         return RelayState(
-            course=Course(
-                jnp.int32(EXPLORE), none, cma, local, none, none, jnp.bool_(False), genome, unknown, unknown
-            ),
+            course=Course(phase, none, cma, local, none, none, none, rugged, genome, unknown, unknown),
             engines=tuple(engine.restart(key, space, rounds, record) for engine in self.engines),
             population=cma.population,
             watch=self._fresh_watch(cma.population),
             turn=turn - self.cma_explores,
             allowance=jnp.minimum(allowance, 2**30).astype(np.int32),
-            sparing=(epoch >= 2) & space.is_real,
             record=record,
         )
 
     def step(self, state: RelayState, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[Any, Tally]:
         space, phase = evaluator.space, state.course.phase
-        by_cma = jnp.where(phase == EXPLORE, state.turn < 0, (phase != DESCEND) & (phase != SCAN))
+        by_cma = jnp.where(phase == EXPLORE, state.turn < 0, ~_descends(phase) & (phase != SCAN))
         state, stride, tally = self._work(state, by_cma, tally, key, evaluator)
         course, members = state.course, state.population
 
         # Discrete genes drift within their levels, so only real ones tell how wide the population is.
         genomes = members.genomes * (space.levels == 0) if "real" in space.kinds else members.genomes
-        signals = {"stride": stride, "record": state.record}
-        seen = Observation(course.steps, 0, tally.best.cost, members.costs, genomes, signals=signals)
+        # A sliver is searched as an epoch of its own would be, with this epoch's outcome as a record.
+        own = (jnp.min(members.costs), jnp.minimum(course.cost, state.record))
+        best, record = select(phase == ZOOM, own, (tally.best.cost, state.record))
+        signals = {"stride": stride, "record": record}
+        seen = Observation(course.steps, 0, best, members.costs, genomes, signals=signals)
         watch, fired = self.converged.update(state.watch, seen)
         # A large population is for choosing a valley. One block is enough to reach the bottom of a poor one.
         blocks = jnp.where((watch.shortfall > 50) & (course.cma.filled == 0), 1, course.cma.blocks)
@@ -109,19 +114,19 @@ class Relay(Algorithm):
         mutating = jnp.array([False, *(isinstance(engine, GA) for engine in self.engines)])[state.turn + 1]
         settled = jnp.where(mutating & (phase == EXPLORE), watch.waited >= self.converged.patience, fired > 0)
         over = settled | (phase == PROBE) | (hands_over & (focused | (course.steps >= state.allowance)))
-        # Once two epochs have failed to agree, the bottom of a poor valley is not worth reaching.
-        hopeless = state.sparing & (watch.shortfall > 1e3) & (width(genomes) < _HANDOVER_WIDTH / 10)
-        hopeless &= (phase != SCAN) & (phase != DESCEND) & (self.local is None) & (not evaluator.noisy)
-        over |= hopeless
         over = jnp.where(phase == SCAN, course.steps >= course.scans, over)
         if self.local is not None:
-            over = jnp.where(phase == DESCEND, course.local.done, over)
+            tired = (phase == RETRY) & (course.steps >= _RETRY_STEPS)
+            over = jnp.where(_descends(phase), course.local.done | tired, over | (phase == ZOOM))
+        over = compute_once(over.astype(np.int32)) > 0
 
-        ending = Ending(members, by_cma, fired == STALLED, hopeless, state.record, watch.resolution)
+        # What a sliver resolves says nothing of the epoch's optimum.
+        resolution = jnp.where(phase >= ZOOM, course.resolution, watch.resolution)
+        ending = Ending(members, by_cma, fired == STALLED, state.record, resolution)
         course, tally = evaluator.when(
-            over, finisher.next_phase, course, tally, ending, self.cma, self.local, evaluator
+            over, finisher.next_phase, course, tally, ending, key, self.cma, self.local, evaluator
         )
-        fresh = self._fresh_watch(members)._replace(scale=watch.scale, resolution=watch.resolution)
+        fresh = self._fresh_watch(members)._replace(scale=watch.scale, resolution=resolution)
         return state.replace(course=course, watch=select(over, fresh, watch)), tally
 
     def _work(
@@ -140,7 +145,7 @@ class Relay(Algorithm):
             engines.append(own)
         local = course.local
         if self.local is not None:
-            local, tally = evaluator.when(course.phase == DESCEND, self.local.step, local, tally, evaluator)
+            local, tally = evaluator.when(_descends(course.phase), self.local.step, local, tally, evaluator)
 
         course = course.replace(cma=cma, local=local)
         if "real" in evaluator.space.kinds and not evaluator.noisy:
@@ -152,3 +157,7 @@ class Relay(Algorithm):
 
     def _fresh_watch(self, members: Population) -> ConvergedState:
         return self.converged.init(Observation(0, 0, members.costs[0], members.costs, members.genomes))
+
+
+def _descends(phase: Array) -> Array:
+    return (phase == DESCEND) | (phase == RETRY)

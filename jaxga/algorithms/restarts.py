@@ -33,8 +33,9 @@ class RestartsState(Module):
     ended: Array  # the epoch is over; it is replaced in the next step, so that rules still see its members
     optima: Optima
     epochs: Array
-    descents: Array
+    growth: Array  # how many times the algorithm has been asked for a larger population
     rugged: Array  # the algorithm has seen other valleys, though no epoch may have ended in one
+    distant_rival: Array
 
 
 class Restarts(Algorithm):
@@ -93,12 +94,14 @@ class Restarts(Algorithm):
             "agreeing_nearby": optima.nearby[leader] * standing,
             "dissenting": state.epochs - optima.hits[leader],
             "rugged": state.rugged,
+            "distant_rival": state.distant_rival,
             "on_plateau": standing & (2 * optima.descents[leader] < optima.hits[leader]),
         }
 
     def init(self, key: Array, space: Space) -> RestartsState:
         epoch, none = self._epoch(self.algorithm.init(key, space), space), jnp.int32(0)
-        return RestartsState(epoch, jnp.bool_(False), Optima.empty(space), none, none, jnp.bool_(False))
+        no = jnp.bool_(False)
+        return RestartsState(epoch, no, Optima.empty(space), none, none, no, no)
 
     def step(self, state: RestartsState, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[Any, Tally]:
         restart_key, step_key, rule_key, finish_key = jax.random.split(key, 4)
@@ -123,15 +126,16 @@ class Restarts(Algorithm):
         epoch = Epoch(inner, rule, tally.best, epoch.generation + 1, evaluations, typical)
 
         ended = jnp.asarray(fired, bool)
-        (optima, descents), tally = evaluator.when(
-            ended, self._conclude, (state.optima, state.descents), tally, epoch, finish_key, evaluator
+        (optima, growth), tally = evaluator.when(
+            ended, self._conclude, (state.optima, state.growth), tally, epoch, finish_key, evaluator
         )
         epoch = epoch.replace(best=tally.best)
         best = select(
             (tally.best.cost < record.cost) | ((spent == 0) & (tally.evaluations > 0)), tally.best, record
         )
         rugged = state.rugged | seen.signals.get("rugged", False)
-        state = RestartsState(epoch, ended, optima, state.epochs + ended, descents, rugged)
+        distant_rival = optima.has_distant_rival(evaluator.space)
+        state = RestartsState(epoch, ended, optima, state.epochs + ended, growth, rugged, distant_rival)
         return state, tally.replace(best=best)
 
     def finalists(self, state: RestartsState) -> Array:
@@ -175,9 +179,9 @@ class Restarts(Algorithm):
     def _restart(
         self, _: Epoch, tally: Tally, key: Array, state: RestartsState, evaluator: Evaluator
     ) -> tuple[Epoch, Tally]:
-        # x0 belongs to the first epoch alone, and an epoch on a plateau is no reason for a larger population.
+        # x0 belongs to the first epoch alone.
         space = evaluator.space.replace(start=None, start_values=None)
-        inner = self.algorithm.restart(key, space, state.descents, jnp.min(state.optima.costs))
+        inner = self.algorithm.restart(key, space, state.growth, jnp.min(state.optima.costs))
         return self._epoch(inner, space), tally
 
     def _conclude(
@@ -189,5 +193,9 @@ class Restarts(Algorithm):
         descent = jnp.where(evaluator.is_feasible(epoch.typical), epoch.typical - cost, 0)
         resolution = told.get("resolution", self.tolerance * descent)
         descended = cost < epoch.typical - rounding(epoch.typical)
-        optima = found[0].add(genome, cost, resolution, descended, evaluator.space)
-        return (optima, found[1] + descended), tally
+        before, growth = found
+        optima = before.add(genome, cost, resolution, descended, evaluator.space)
+        # A plateau is no reason for a larger population. Nor is a new record: what found it is the
+        # likeliest to find it again. The first two epochs always differ, so that a bias shows.
+        new_record = (cost < jnp.min(before.costs)) & (optima.hits[optima.leader] == 1)
+        return (optima, growth + (descended & ~(new_record & (growth >= 2)))), tally

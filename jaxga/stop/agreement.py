@@ -17,10 +17,10 @@ _MANY = 2
 class Agreement(Rule):
     """Stop when `confirmations` more independent epochs have ended at the best value. It needs restarts.
 
-    It asks for one more if other optima are known, unless several epochs have ended elsewhere and the
-    agreeing ones met at one place, which is then unlikely to be chance. An epoch that reaches the best value
-    at another place counts half, since lesser optima often come in symmetric sets. A plateau that covers
-    most of the box confirms nothing.
+    It asks for one more if other optima are known, unless several epochs have ended elsewhere, the second
+    best is not far off, and the agreeing ones met at one place: that is the bottom of a funnel, and unlikely
+    to be chance. An epoch that reaches the best value at another place counts half, since lesser optima
+    often come in symmetric sets. A plateau that covers most of the box confirms nothing.
     """
 
     confirmations: Count = 1
@@ -32,7 +32,8 @@ class Agreement(Rule):
         agreeing, nearby, dissenting = (seen.signals[name] for name in self.needs)
         support = (agreeing + nearby) / 2
         rivalled = (dissenting > 0) | seen.signals.get("rugged", False)
-        needed = 1 + self.confirmations + (rivalled & ((dissenting < _MANY) | (nearby < 2)))
+        doubtful = (dissenting < _MANY) | (nearby < 2) | seen.signals.get("distant_rival", False)
+        needed = 1 + self.confirmations + (rivalled & doubtful)
         explored = seen.evaluations >= _FLAT_EVALUATIONS_PER_GENE * seen.genomes.shape[1]
         flat = seen.signals["on_plateau"] & explored
         return state, jnp.where(support >= needed, 1, jnp.where(flat, 2, 0))

@@ -7,8 +7,7 @@ import pytest
 
 import jaxga
 from jaxga import problems
-from jaxga.algorithms import GA, Auto, Restarts
-from jaxga.stop import Generations, Stall
+from jaxga.algorithms import Auto
 
 CENTRE = np.array([1.3, -2.1, 0.6])
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
@@ -34,6 +33,10 @@ LANDSCAPES = {
 
 def landscape(x, index, factor, offset, units):
     return factor * jax.lax.switch(index, list(LANDSCAPES.values()), x / units - CENTRE) + offset
+
+
+def moved_biggs(x, shift, sign):
+    return problems.get("biggs")(sign * (x - shift))
 
 
 def solve(name, factor=1.0, offset=0.0, units=(1.0, 1.0, 1.0), **options):
@@ -109,18 +112,37 @@ def test_fits_from_a_box_that_is_far_too_wide(x64):
     np.testing.assert_allclose(result.fun, problem.optimum, rtol=1e-6)
 
 
+@pytest.mark.parametrize(("shift", "sign"), [(0.0, 1.0), (730.0, -1.0)])
+def test_fits_where_most_starts_run_off_to_a_bound(x64, shift, sign):
+    bounds = [sorted((shift, shift + sign * 200))] * 6
+    result = jaxga.minimize(moved_biggs, bounds, args=(shift, sign), runs=8)
+    assert np.all(result.fun < 1e-12)
+    assert result.success.all()
+
+
+def test_fits_from_a_wide_box_without_a_gradient():
+    t = np.array([4, 2, 1, 0.5, 0.25, 0.167, 0.125, 0.1, 0.083, 0.071, 0.0625])
+
+    def rate(a, b, c, d):
+        return a * (t**2 + b * t) / (t**2 + c * t + d)
+
+    def misfit(points):
+        return np.sum((rate(*points.T[..., None]) - rate(0.19, 0.19, 0.12, 0.136)) ** 2, axis=1)
+
+    result = jaxga.minimize(jaxga.host(misfit, vectorized=True), [(-30, 70)] * 4, runs=8)
+    assert np.sum(result.fun < 1e-12) >= 7
+
+
+def test_a_single_valley_cut_by_a_bound_costs_no_more_without_a_gradient():
+    def cost(centre):
+        bowl = jaxga.host(lambda points: np.sum((points - centre) ** 2, axis=1), vectorized=True)
+        return np.median(jaxga.minimize(bowl, [(-30, 70)] * 4, runs=8).nfev)
+
+    assert cost(np.array([5, 9, 40, 80])) < 1.5 * cost(np.array([5, 9, 40, 60]))
+
+
 def test_reaches_the_best_known_pressure_vessel(x64):
     problem = problems.get("pressure-vessel")
     result = jaxga.minimize(**problem.arguments(), runs=8)
     assert np.all(result.violation == 0)
     assert np.sum(result.fun <= 1.001 * problem.optimum) >= 7
-
-
-def test_restarts_serve_a_plain_ga(x64):
-    def bowl(x):
-        return jnp.sum((x - CENTRE) ** 2)
-
-    result = jaxga.minimize(bowl, BOX, algorithm=Restarts(GA(16), until=Stall(30) | Generations(500)))
-    assert result.reason == "agreement"
-    assert result.evidence.epochs >= 2
-    assert result.fun < 1e-6

@@ -1,4 +1,4 @@
-"""The default algorithm on the built-in problems, in float64 and with gradients."""
+"""The default algorithm on the built-in problems, in float64 and with gradients unless on the host."""
 
 import argparse
 import itertools
@@ -52,8 +52,14 @@ def least_squares(runs):
     """Solved: within 1e-6 of the minimum, relatively, or below 1e-12 where that is 0."""
     for name, wide in WIDE.items():
         problem = problems.get(name)
-        for label, bounds in ((name, problem.bounds), (f"{name}, wide box", np.array(wide, float))):
-            result = jaxga.minimize(problem, bounds, runs=runs)
+        hosted = jaxga.host(jax.jit(jax.vmap(problem)), vectorized=True)  # which hides the gradient
+        cases = {
+            name: (problem, problem.bounds),
+            f"{name}, wide box": (problem, wide),
+            f"{name}, wide, host": (hosted, wide),
+        }
+        for label, (fun, bounds) in cases.items():
+            result = jaxga.minimize(fun, np.array(bounds, float), runs=runs)
             report(label, result, result.fun <= problem.optimum * (1 + 1e-6) + 1e-12)
 
 

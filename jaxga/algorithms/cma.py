@@ -181,6 +181,12 @@ def _next_generation(state: CMAState, rates: _Rates) -> CMAState:
     )
 
 
+def strongest_correlation(state: CMAState) -> Array:
+    """Between any two genes of the steps, without its sign."""
+    rows = jnp.nan_to_num(state.factor / _lengths(state.factor)[:, None], posinf=0, neginf=0)
+    return jnp.max(jnp.abs(jnp.triu(_product(rows, rows.T), 1)))
+
+
 def _mirrored_normals(key: Array, count: int, space: Space) -> Array:
     """Steps in opposite pairs, which tell the slope with less noise (Brockhoff and others, 2010)."""
     half = jax.random.normal(key, ((count + 1) // 2, space.size), np.float32).astype(space.dtype)

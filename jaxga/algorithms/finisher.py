@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga.algorithms.cma import CMA, CMAState
+from jaxga.algorithms.cma import CMA, CMAState, strongest_correlation
 from jaxga.algorithms.sliver import draw_sliver, has_run_off
 from jaxga.engine.evaluator import Evaluator, Tally
 from jaxga.local import LocalSearch
@@ -27,7 +27,8 @@ from jaxga.stop.observation import rounding
 EXPLORE, DESCEND, FINISH, RESCUE, PROBE, SCAN, ZOOM, RETRY, DONE = range(9)
 
 _MOST_ESCAPES = 4
-_MOST_ZOOMS = 8
+_FEW_ZOOMS, _MOST_ZOOMS = 3, 8
+_TANGLED = 0.99
 _NEAR = 1e-3  # of the box's width
 _DECADES = 6
 
@@ -43,6 +44,7 @@ class Course(Module):
     escapes: Array
     zooms: Array
     rugged: Array  # a scan has crossed into another valley
+    tangled: Array  # CMA has converged with strongly correlated genes
     optimum: Array
     cost: Array
     resolution: Array
@@ -83,10 +85,8 @@ def next_phase(
     # plateau, since the population did not shrink, is scanned near the bounds too.
     thorough = (width(members.genomes * real) > _NEAR / 10) | (local is not None)
     scan_due = (thorough | (best.cost < ending.record - resolution)) & (course.escapes < _MOST_ESCAPES)
-    # Likewise, an optimum at a bound is then doubted only if there are other valleys.
-    differs = (ending.record < jnp.inf) & (jnp.abs(best.cost - ending.record) > resolution)
-    doubted = has_run_off(best.genome, space) & (course.rugged | differs | (local is not None))
-    zoom_due = doubted & (course.zooms < _MOST_ZOOMS)
+    zooms_allowed, tangled = _zooms_allowed(course, best.cost, resolution, ending, local)
+    zoom_due = has_run_off(best.genome, space) & (course.zooms < zooms_allowed)
     successors = _successors(ending, lost, escaped, scan_due & ~noisy, zoom_due & ~noisy, local, evaluator)
     following = jnp.where(best.cost < jnp.inf, take(successors, phase), DONE).astype(np.int32)
 
@@ -109,10 +109,23 @@ def next_phase(
         escapes=course.escapes + escaped,
         zooms=course.zooms + (following == ZOOM),
         rugged=course.rugged,
+        tangled=tangled,
         optimum=optimum,
         cost=jnp.where(noisy, jnp.mean(members.costs), best.cost),
         resolution=jnp.where(noisy, scatter / 3, resolution),
     ), tally
+
+
+def _zooms_allowed(
+    course: Course, cost: Array, resolution: Array, ending: Ending, local: LocalSearch | None
+) -> tuple[Any, Array]:
+    """How many slivers an optimum at a bound is worth, and the new `tangled`."""
+    if local is not None:
+        return _MOST_ZOOMS, course.tangled
+    # Without a gradient each costs as much as an epoch, so a plain valley that a bound cuts is believed.
+    tangled = course.tangled | (strongest_correlation(course.cma) > _TANGLED)
+    differs = (ending.record < jnp.inf) & (jnp.abs(cost - ending.record) > resolution)
+    return jnp.where(course.rugged | differs, _MOST_ZOOMS, _FEW_ZOOMS * tangled), tangled
 
 
 def _successors(

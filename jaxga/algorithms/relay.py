@@ -77,10 +77,10 @@ class Relay(Algorithm):
         cma = self.cma.replace(scale=scale).restart(key, space, rounds, record)
         genome, unknown, none = self.cma.centre(cma), jnp.full_like(record, jnp.inf), jnp.int32(0)
         local = None if self.local is None else self.local.init(genome, unknown)
-        phase, rugged = jnp.int32(EXPLORE), jnp.bool_(False)
+        phase, no = jnp.int32(EXPLORE), jnp.bool_(False)
         allowance = self.allowance * _ALLOWANCE_GROWTH ** jnp.minimum(rounds, 10)
         return RelayState(
-            course=Course(phase, none, cma, local, none, none, none, rugged, genome, unknown, unknown),
+            course=Course(phase, none, cma, local, none, none, none, no, no, genome, unknown, unknown),
             engines=tuple(engine.restart(key, space, rounds, record) for engine in self.engines),
             population=cma.population,
             watch=self._fresh_watch(cma.population),

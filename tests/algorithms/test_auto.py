@@ -8,6 +8,7 @@ import pytest
 import jaxga
 from jaxga import problems
 from jaxga.algorithms import Auto
+from jaxga.stop import Agreement, Target
 
 CENTRE = np.array([1.3, -2.1, 0.6])
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
@@ -121,24 +122,27 @@ def test_fits_where_most_starts_run_off_to_a_bound(x64, shift, sign):
 
 
 def test_fits_from_a_wide_box_without_a_gradient():
-    t = np.array([4, 2, 1, 0.5, 0.25, 0.167, 0.125, 0.1, 0.083, 0.071, 0.0625])
+    t = np.arange(1, 14) / 10
 
-    def rate(a, b, c, d):
-        return a * (t**2 + b * t) / (t**2 + c * t + d)
+    def decays(a, b, c, d, e, f):
+        return c * np.exp(-t * a) - d * np.exp(-t * b) + f * np.exp(-t * e)
 
     def misfit(points):
-        return np.sum((rate(*points.T[..., None]) - rate(0.19, 0.19, 0.12, 0.136)) ** 2, axis=1)
+        return np.sum((decays(*points.T[..., None]) - decays(1, 10, 1, 5, 4, 3)) ** 2, axis=1)
 
-    result = jaxga.minimize(jaxga.host(misfit, vectorized=True), [(-30, 70)] * 4, runs=8)
-    assert np.sum(result.fun < 1e-12) >= 7
+    stop = Agreement() | Target(1e-5)  # the lesser fits are above 4e-3
+    result = jaxga.minimize(jaxga.host(misfit, vectorized=True), [(0, 200)] * 6, stop=stop, runs=8)
+    assert np.sum(result.fun <= 1e-5) >= 7
 
 
-def test_a_single_valley_cut_by_a_bound_costs_no_more_without_a_gradient():
-    def cost(centre):
+def test_a_plain_valley_cut_by_a_bound_costs_no_more_without_a_gradient():
+    def cost(last):
+        centre = np.array([5, 90, 40, 170, 120, last])
         bowl = jaxga.host(lambda points: np.sum((points - centre) ** 2, axis=1), vectorized=True)
-        return np.median(jaxga.minimize(bowl, [(-30, 70)] * 4, runs=8).nfev)
+        stop = Agreement() | Target(-1.0)  # never reached; it shares the program of the test above
+        return np.median(jaxga.minimize(bowl, [(0, 200)] * 6, stop=stop, runs=8).nfev)
 
-    assert cost(np.array([5, 9, 40, 80])) < 1.5 * cost(np.array([5, 9, 40, 60]))
+    assert cost(230) < 1.5 * cost(170)
 
 
 def test_reaches_the_best_known_pressure_vessel(x64):

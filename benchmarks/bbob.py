@@ -57,14 +57,13 @@ def measure(solver, dim, instances, levels):
 
 
 def measure_once(solver, dim, options):
-    instances = options.instances
     if options.keep is None:
-        return measure(solver, dim, instances, options.levels)
-    settings = [dim, *instances, *(["levels", *options.levels] if solver == "jaxga" else [])]
+        return measure(solver, dim, options.instances, options.levels)
+    settings = [dim, *options.instances, *(["levels", *options.levels] if solver == "jaxga" else [])]
     path = options.keep / f"{solver}-{'-'.join(map(str, settings))}.json"
     if not path.exists():
         options.keep.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(measure(solver, dim, instances, options.levels)))
+        path.write_text(json.dumps(measure(solver, dim, options.instances, options.levels)))
     return json.loads(path.read_text())
 
 

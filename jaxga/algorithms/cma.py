@@ -188,7 +188,7 @@ def strongest_correlation(state: CMAState) -> Array:
 
 
 def _mirrored_normals(key: Array, count: int, space: Space) -> Array:
-    """Steps in opposite pairs, which tell the slope with less noise (Brockhoff and others, 2010)."""
+    """Steps in opposite pairs, which tell the slope with less noise."""
     half = jax.random.normal(key, ((count + 1) // 2, space.size), np.float32).astype(space.dtype)
     return jnp.concatenate([half, -half])[:count]
 

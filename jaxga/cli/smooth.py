@@ -12,7 +12,6 @@ if TYPE_CHECKING:
     from jaxga.files.table import Table
 
 _JSON_VERSION = 1
-_PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -59,7 +58,7 @@ def run(options: argparse.Namespace) -> int:
     from jaxga import smoother
 
     if options.plot is not None:
-        _check_plot_path(options.plot)
+        check_path(options.plot)
     x, y, columns = read_measurements(options)
     # Float64 answers, so that squared errors in the user's units neither overflow nor vanish.
     with jax.enable_x64(True):
@@ -147,13 +146,6 @@ def _default_output(table: "Table", columns: list[int]) -> int | None:
     if len(rest) == 1 and table.name(rest[0]).lower() == "y":
         return rest[0]
     return columns[-1] if columns else None
-
-
-def _check_plot_path(path: Path) -> None:
-    if path.suffix.lower() not in _PLOT_SUFFIXES:
-        raise ValueError(f"--plot must end in one of {', '.join(_PLOT_SUFFIXES)}, got {str(path)!r}")
-    if not path.parent.is_dir():
-        raise ValueError(f"--plot names a folder that does not exist, {str(path.parent)!r}; create it first")
 
 
 def _describe(result: dict[str, Any]) -> str:

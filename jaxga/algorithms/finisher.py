@@ -22,7 +22,7 @@ from jaxga.stop.observation import rounding
 # RESCUE   CMA converges again, from a better point that it lost sight of.
 # PROBE    after a stall, one point is evaluated repeatedly, to tell whether the objective is noisy.
 # SCAN     each gene in turn is tried across its range, for a way off a plateau.
-# ZOOM     if a gene ran off to a bound, CMA searches a sliver of the box; with a gradient, for one step only.
+# ZOOM     if a gene has run off, CMA searches a sliver of the box; with a gradient, for one step only.
 # RETRY    the local search descends from the best point of that step.
 EXPLORE, DESCEND, FINISH, RESCUE, PROBE, SCAN, ZOOM, RETRY, DONE = range(9)
 
@@ -45,6 +45,7 @@ class Course(Module):
     zooms: Array
     rugged: Array  # a scan has crossed into another valley
     tangled: Array  # CMA has converged with strongly correlated genes
+    idle: Array  # a scan has found a gene that does nothing over much of its range
     optimum: Array
     cost: Array
     resolution: Array
@@ -86,7 +87,8 @@ def next_phase(
     thorough = (width(members.genomes * real) > _NEAR / 10) | (local is not None)
     scan_due = (thorough | (best.cost < ending.record - resolution)) & (course.escapes < _MOST_ESCAPES)
     zooms_allowed, tangled = _zooms_allowed(course, best.cost, resolution, ending, local)
-    zoom_due = has_run_off(best.genome, space) & (course.zooms < zooms_allowed)
+    run_off = has_run_off(best.genome, space) | (course.idle & (local is not None))
+    zoom_due = run_off & (course.zooms < zooms_allowed)
     successors = _successors(ending, lost, escaped, scan_due & ~noisy, zoom_due & ~noisy, local, evaluator)
     following = jnp.where(best.cost < jnp.inf, take(successors, phase), DONE).astype(np.int32)
 
@@ -110,6 +112,7 @@ def next_phase(
         zooms=course.zooms + (following == ZOOM),
         rugged=course.rugged,
         tangled=tangled,
+        idle=course.idle,
         optimum=optimum,
         cost=jnp.where(noisy, jnp.mean(members.costs), best.cost),
         resolution=jnp.where(noisy, scatter / 3, resolution),
@@ -119,7 +122,7 @@ def next_phase(
 def _zooms_allowed(
     course: Course, cost: Array, resolution: Array, ending: Ending, local: LocalSearch | None
 ) -> tuple[Any, Array]:
-    """How many slivers an optimum at a bound is worth, and the new `tangled`."""
+    """How many slivers an optimum that has run off is worth, and the new `tangled`."""
     if local is not None:
         return _MOST_ZOOMS, course.tangled
     # Without a gradient each costs as much as an epoch, so a plain valley that a bound cuts is believed.
@@ -178,4 +181,8 @@ def scan(course: Course, tally: Tally, key: Array, count: int, evaluator: Evalua
         tally, jnp.where(jnp.arange(space.size) == gene, values[:, None], tally.best.genome)
     )
     ridged = jnp.any(costs[1:-1] > jnp.maximum(costs[:-2], costs[2:]) + course.resolution)
-    return course.replace(rugged=course.rugged | ((kind < 2) & ridged)), tally
+    unmoved = jnp.sum(jnp.abs(costs - course.cost) <= course.resolution) >= count // 4
+    return course.replace(
+        rugged=course.rugged | ((kind < 2) & ridged),
+        idle=course.idle | ((kind == 0) & take(space.free, gene) & unmoved),
+    ), tally

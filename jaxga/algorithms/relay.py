@@ -80,7 +80,7 @@ class Relay(Algorithm):
         phase, no = jnp.int32(EXPLORE), jnp.bool_(False)
         allowance = self.allowance * _ALLOWANCE_GROWTH ** jnp.minimum(rounds, 10)
         return RelayState(
-            course=Course(phase, none, cma, local, none, none, none, no, no, genome, unknown, unknown),
+            course=Course(phase, none, cma, local, none, none, none, no, no, no, genome, unknown, unknown),
             engines=tuple(engine.restart(key, space, rounds, record) for engine in self.engines),
             population=cma.population,
             watch=self._fresh_watch(cma.population),

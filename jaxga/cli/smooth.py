@@ -56,6 +56,7 @@ def run(options: argparse.Namespace) -> int:
     import numpy as np
 
     from jaxga import smoother
+    from jaxga.cli.plot import check_path
 
     if options.plot is not None:
         check_path(options.plot)

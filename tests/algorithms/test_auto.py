@@ -121,6 +121,17 @@ def test_fits_where_most_starts_run_off_to_a_bound(x64, shift, sign):
     assert result.success.all()
 
 
+def test_fits_noisy_data_from_a_wide_box_in_float32():
+    t = np.linspace(0, 8, 40)
+    noise = 0.02 * np.random.default_rng(1).normal(size=40)
+    y = 2.5 * np.exp(-0.7 * t) + 9 * np.exp(-3.1 * t) + noise
+
+    def misfit(p):
+        return jnp.sum((p[0] * jnp.exp(-p[1] * t) + p[2] * jnp.exp(-p[3] * t) - y) ** 2)
+
+    assert np.all(jaxga.minimize(misfit, [(0, 500)] * 4, runs=32).fun <= np.sum(noise**2))
+
+
 def test_fits_from_a_wide_box_without_a_gradient():
     t = np.arange(1, 14) / 10
 

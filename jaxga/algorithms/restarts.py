@@ -126,15 +126,15 @@ class Restarts(Algorithm):
         epoch = Epoch(inner, rule, tally.best, epoch.generation + 1, evaluations, typical)
 
         ended = jnp.asarray(fired, bool)
-        (optima, growth), tally = evaluator.when(
-            ended, self._conclude, (state.optima, state.growth), tally, epoch, finish_key, evaluator
+        found = (state.optima, state.growth, state.distant_rival)
+        (optima, growth, distant_rival), tally = evaluator.when(
+            ended, self._conclude, found, tally, epoch, finish_key, evaluator
         )
         epoch = epoch.replace(best=tally.best)
         best = select(
             (tally.best.cost < record.cost) | ((spent == 0) & (tally.evaluations > 0)), tally.best, record
         )
         rugged = state.rugged | seen.signals.get("rugged", False)
-        distant_rival = optima.has_distant_rival(evaluator.space)
         state = RestartsState(epoch, ended, optima, state.epochs + ended, growth, rugged, distant_rival)
         return state, tally.replace(best=best)
 
@@ -185,7 +185,7 @@ class Restarts(Algorithm):
         return self._epoch(inner, space), tally
 
     def _conclude(
-        self, found: tuple[Optima, Array], tally: Tally, epoch: Epoch, key: Array, evaluator: Evaluator
+        self, found: tuple[Optima, Array, Array], tally: Tally, epoch: Epoch, key: Array, evaluator: Evaluator
     ) -> tuple[Any, Tally]:
         tally = self.algorithm.finish(epoch.algorithm, tally, key, evaluator)
         told = self.algorithm.signals(epoch.algorithm)
@@ -193,9 +193,10 @@ class Restarts(Algorithm):
         descent = jnp.where(evaluator.is_feasible(epoch.typical), epoch.typical - cost, 0)
         resolution = told.get("resolution", self.tolerance * descent)
         descended = cost < epoch.typical - rounding(epoch.typical)
-        before, growth = found
+        before, growth, _ = found
         optima = before.add(genome, cost, resolution, descended, evaluator.space)
         # A plateau is no reason for a larger population. Nor is a new record: what found it is the
         # likeliest to find it again. The first two epochs always differ, so that a bias shows.
         new_record = (cost < jnp.min(before.costs)) & (optima.hits[optima.leader] == 1)
-        return (optima, growth + (descended & ~(new_record & (growth >= 2)))), tally
+        growth += descended & ~(new_record & (growth >= 2))
+        return (optima, growth, optima.has_distant_rival(evaluator.space)), tally

@@ -19,6 +19,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_key(leaf: Any) -> bool:
+    """Whether a leaf is a typed JAX key, which NumPy cannot hold."""
+    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def check_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> None:
     """Require a number, or an array of them for `vmap`, within [low, high]."""
     if is_traced(value):

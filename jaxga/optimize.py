@@ -1,11 +1,9 @@
 """The entry points: `minimize`, `maximize`, `search` and `ask_tell`."""
 
-import contextlib
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxga import random
@@ -15,13 +13,15 @@ from jaxga.engine.ask_tell import AskTell
 from jaxga.engine.assembly import assemble, callees, is_declared_host, make_evaluator
 from jaxga.engine.eager import run_eagerly
 from jaxga.engine.function import Function
+from jaxga.engine.placement import Placement
 from jaxga.engine.result import Result
 from jaxga.engine.script import ScriptedEvaluator
 from jaxga.engine.search import Search
 from jaxga.engine.supervisor import Supervisor
-from jaxga.engine.traced import is_tracing, run_traced
+from jaxga.engine.traced import run_traced
 from jaxga.noise import DEFAULT_SAMPLES, MAX_SAMPLES
-from jaxga.spaces import as_space
+from jaxga.settings import is_tracing
+from jaxga.spaces import Space, as_space
 from jaxga.stop import Rule
 
 MAX_RUNS = 100_000_000
@@ -51,7 +51,8 @@ def minimize(
         bounds: (low, high) pairs, a `scipy.optimize.Bounds`, or a pytree of `Real`, `Integer`,
             `Categorical`, `Binary` and `Permutation`. `x` has the same structure.
         key: An integer or a JAX key.
-        args: More arguments for `fun` and `constraints`. New data of the same shapes does not recompile.
+        args: More arguments for `fun` and `constraints`. They, and all else that the functions read, are
+            taken as they are at this call. New data of the same shapes does not recompile.
         x0: A point to put in the first population.
         algorithm: By default `jaxga.algorithms.Auto()`.
         stop: A rule from `jaxga.stop`, in place of the algorithm's own.
@@ -107,7 +108,7 @@ def search(
 ) -> Search:
     """The search of `minimize` as pure `init`, `step` and `result`, for a loop of your own."""
     space = as_space(bounds, x0)
-    called = callees(fun, constraints, args, space)
+    called = callees(fun, constraints, args, space, savable=True)
     evaluator = make_evaluator(called, space, maximize, supervisor=None)
     return assemble(evaluator, algorithm, stop, max_evaluations, history, called[0].samples)
 
@@ -179,17 +180,20 @@ def _optimize(
         _check_resumable(runs)
     bounds = list(bounds) if isinstance(bounds, zip) else bounds
     space = as_space(bounds, x0, np.float64 if is_declared_host(fun) and not is_tracing() else None)
-    called = callees(fun, constraints, args, space)
-    supervisor = None if is_tracing() else Supervisor()
-    widened = supervisor is not None and called[0].on_device is None
-    with jax.enable_x64(True) if widened else contextlib.nullcontext():
-        evaluator = make_evaluator(
-            called, as_space(bounds, x0, np.float64) if widened else space, maximize, supervisor
-        )
-        assembled = assemble(evaluator, algorithm, stop, max_evaluations, history, called[0].samples)
-        if supervisor is None:
-            return run_traced(assembled, words, runs, bool(progress))
-        return run_eagerly(assembled, words, runs, devices, supervisor, bool(progress), checkpoint)
+    called = callees(fun, constraints, args, space, savable=checkpoint is not None)
+
+    def assembled(space: Space, supervisor: Supervisor | None) -> Search:
+        evaluator = make_evaluator(called, space, maximize, supervisor)
+        return assemble(evaluator, algorithm, stop, max_evaluations, history, called[0].samples)
+
+    if is_tracing():
+        return run_traced(assembled(space, None), words, runs, bool(progress))
+    supervisor, placement = Supervisor(), Placement.of([callee.on_device for callee in called], devices)
+    keys = [words] if checkpoint is None else random.stored_seed_words(key)
+    with placement.applied():
+        space = as_space(bounds, x0, np.float64) if placement.on_host else space
+        search = assembled(space, supervisor)
+        return run_eagerly(search, keys, runs, placement.devices, supervisor, bool(progress), checkpoint)
 
 
 def _check_resumable(runs: int | None) -> None:

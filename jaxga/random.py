@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.random import define_prng_impl
 
+from jaxga.checks import is_key
 from jaxga.fusion import compute_once
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -57,8 +58,9 @@ def _fold_in(key: Array, number: Array) -> Array:
 
 
 def _seed(number: Array) -> Array:
-    number = number if number.dtype.itemsize >= 4 else number.astype(np.int32)
-    return jnp.stack([number >> 16 >> 16, number]).astype(np.uint32)
+    number = number.astype(jax.dtypes.canonicalize_dtype(int))
+    high = number >> 32 if number.dtype.itemsize == 8 else jnp.zeros_like(number)
+    return jnp.stack([high, number]).astype(np.uint32)
 
 
 _GENERATOR = define_prng_impl(
@@ -74,8 +76,12 @@ _GENERATOR = define_prng_impl(
 
 def seed_words(key: Any) -> Any:
     """The two uint32 words of a user's seed or JAX key. `3` and `jax.random.key(3)` give the same."""
+    if isinstance(key, np.ndarray) and key.shape == () and key.dtype.kind in "iu":
+        key = key.item()
     if isinstance(key, int | np.integer) and not isinstance(key, bool):
-        return np.array(divmod(int(key) % 2**64, 2**32), np.uint32)
+        # Without float64 JAX takes a seed as int32. One that does not fit keeps its upper half here.
+        narrow = -(2**31) <= key < 0 and not jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        return np.array(divmod(int(key) % 2 ** (32 if narrow else 64), 2**32), np.uint32)
     if isinstance(key, jax.Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             words = jax.random.key_data(key)
@@ -87,6 +93,14 @@ def seed_words(key: Any) -> Any:
     raise TypeError(f"key must be an integer or one JAX key, got {key!r}; for many runs use runs= or vmap")
 
 
+def stored_seed_words(key: Any) -> list[Any]:
+    """The words that a checkpoint may have for a key. Older files have a negative seed as int64."""
+    words = seed_words(key)
+    if np.ndim(key) or is_key(key) or key >= 0:
+        return [words]
+    return [words, np.array(divmod(int(key) % 2**64, 2**32), np.uint32)]
+
+
 def stream(words: Array, number: Any) -> Array:
     """The key of stream `number` under two seed words."""
     return jax.random.fold_in(jax.random.wrap_key_data(words, impl=_GENERATOR), number)
@@ -95,7 +109,14 @@ def stream(words: Array, number: Any) -> Array:
 def integers(key: Array, shape: tuple[int, ...], count: Any) -> Array:
     """Uniform integers in [0, count), from half the bits that `jax.random.randint` draws."""
     bits = jax.random.bits(key, shape, np.uint32)
-    return lax.mulhi(bits, jnp.broadcast_to(count, shape).astype(np.uint32)).astype(np.int32)
+    return _high_word(bits, jnp.asarray(count).astype(np.uint32)).astype(np.int32)
+
+
+def _high_word(first: Array, second: Array) -> Array:
+    """The upper half of a product of uint32. JAX 0.10.2 cannot compile `lax.mulhi` for several devices."""
+    (a, b), (c, d) = ((word >> 16, word & 0xFFFF) for word in (first, second))
+    middle = a * d + (b * d >> 16)
+    return a * c + (middle >> 16) + ((b * c + (middle & 0xFFFF)) >> 16)
 
 
 def coins(key: Array, shape: tuple[int, int]) -> Array:

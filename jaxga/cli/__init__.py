@@ -7,11 +7,12 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import jaxga
 from jaxga.checks import nearest
 from jaxga.cli.cache import keep_compilations
+from jaxga.cli.streams import show_warning
 from jaxga.experiments.faults import describe
 
 # Name: module and summary. Only the module that is asked for gets imported.
@@ -39,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return int(ending.code or 0)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = show_warning
             status = options.command.run(options)
         sys.stdout.flush()
         return status
@@ -85,7 +86,3 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     if strays:
         chosen.error(f"unexpected argument {strays[0]!r}; put quotes around a value that has spaces")
     return options
-
-
-def _show_warning(message: Warning | str, *place: Any, **more: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)

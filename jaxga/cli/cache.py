@@ -1,17 +1,25 @@
 """Keeping compiled programs between commands."""
 
+import contextlib
+import glob
 import os
+import re
 import sys
 import warnings
+import zlib
 from pathlib import Path
 
 import jax
 
+LIMIT = 256 * 2**20  # bytes; a search takes about one MB
+_UNREADABLE = "Error reading persistent compilation cache entry for '([^']*)'"
+
 
 def keep_compilations() -> None:
     """Turn on JAX's persistent cache. Whatever the user has set for it stays as it is."""
-    # A full disk or a damaged entry only costs a compilation.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    # A full disk only costs a compilation.
+    warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
+    warnings.filterwarnings("always", _UNREADABLE)
     if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
         try:
             folder = _user_cache() / "jaxga"
@@ -19,9 +27,46 @@ def keep_compilations() -> None:
         except (OSError, RuntimeError):  # RuntimeError: there is no home folder
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
+        _prune(folder)
     # A search has several small programs, which JAX's default of one second would leave out.
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def mend(warning: str) -> bool:
+    """If JAX warns that it could not read an entry, remove it, and return True.
+
+    JAX goes on to compile the program, but would never write over the damaged file.
+    """
+    found = re.match(_UNREADABLE, warning)
+    if found is None:
+        return False
+    folder = Path(jax.config.jax_compilation_cache_dir)  # type: ignore[attr-defined]
+    with contextlib.suppress(OSError):
+        # The warning names the function and not the entry.
+        entries = list(folder.glob(f"{glob.escape(found[1])}-*-cache"))
+        for entry in [entry for entry in entries if not _is_whole(entry)] or entries:
+            entry.unlink(missing_ok=True)
+    return True
+
+
+def _is_whole(entry: Path) -> bool:
+    """Whether it is surely so. Where JAX has Zstandard to compress with, this cannot tell."""
+    try:
+        return bool(zlib.decompress(entry.read_bytes()))
+    except zlib.error:
+        return False
+
+
+def _prune(folder: Path) -> None:
+    """Remove the entries that were used longest ago, until the rest are within the limit."""
+    with contextlib.suppress(OSError):  # another command may be at it too
+        entries = [(entry.stat(), entry) for entry in folder.iterdir() if entry.is_file()]
+        kept = 0
+        for facts, entry in sorted(entries, key=lambda pair: -max(pair[0].st_atime, pair[0].st_mtime)):
+            kept += facts.st_size
+            if kept > LIMIT:
+                entry.unlink(missing_ok=True)
 
 
 def _user_cache() -> Path:

@@ -3,6 +3,7 @@
 import argparse
 import json
 import re
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from jaxga.checks import check_count
 from jaxga.cli import FAILED, INTERRUPTED, devices, plot
 from jaxga.cli.streams import chatter_aside
 from jaxga.engine import status
+from jaxga.engine.team import ExchangeError
 from jaxga.experiments import records, registry, tasks
 from jaxga.experiments.faults import located
 from jaxga.experiments.notation import Call, parse
@@ -100,6 +102,7 @@ def run(options: argparse.Namespace) -> int:
     leading = devices.connect(options)
     if options.plot is not None and leading:
         plot.check_path(options.plot)
+    unshared = None
     with jax.enable_x64(not options.float32), chatter_aside(leading):
         task = tasks.Loader(Path()).task(call)
         more: dict[str, Any] = {"checkpoint": options.checkpoint}
@@ -120,13 +123,20 @@ def run(options: argparse.Namespace) -> int:
             interrupted = False
         except jaxga.Interrupted as interruption:
             result, interrupted = interruption.result, True
+        except ExchangeError as error:
+            if error.partial_result is None:
+                raise
+            result, interrupted, unshared = error.partial_result, False, error
         result = jax.device_get(result)
     title = call.name if tasks.is_file(call) else str(call)
-    if leading:
+    if leading or unshared:
         facts = _facts(title, task, result, options) | {"interrupted": interrupted}
         print(_as_json(facts) if options.json else _describe(title, task, result), flush=True)
-        if options.plot is not None:
+        if options.plot is not None and leading:
             plot.draw(records.as_batch(result), title, task.optimum).savefig(options.plot, dpi=150)
+    if unshared:
+        print(f"jaxga: error: {unshared.trouble}; these are the runs of this process alone", file=sys.stderr)
+        return FAILED
     if interrupted:
         return INTERRUPTED
     return (

@@ -57,6 +57,7 @@ def run(options: argparse.Namespace) -> int:
 
     from jaxga import smoother
     from jaxga.cli.plot import check_path
+    from jaxga.cli.streams import show_warning
 
     if options.plot is not None:
         check_path(options.plot)
@@ -81,7 +82,7 @@ def run(options: argparse.Namespace) -> int:
         }
         print(json.dumps(result, indent=2) if options.json else _describe(result))
         for warning in caught:
-            print(f"warning: {warning.message}", file=sys.stderr)
+            show_warning(warning.message)
         if options.plot is not None:
             from jaxga.smoother.plot import draw_fit
 

@@ -1,4 +1,4 @@
-"""Keeping standard output for the result alone."""
+"""Keeping standard output for the result alone, and standard error for all else."""
 
 import contextlib
 import ctypes
@@ -6,6 +6,9 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
+from typing import Any
+
+from jaxga.cli.cache import mend
 
 
 @contextlib.contextmanager
@@ -26,6 +29,12 @@ def chatter_aside(leading: bool) -> Iterator[None]:
             _flush()
             os.dup2(saved, 1)
             os.close(saved)
+
+
+def show_warning(message: Warning | str, *place: Any, **more: Any) -> None:
+    """In place of `warnings.showwarning`: one line, without a place in our code."""
+    if not mend(str(message)):
+        print(f"warning: {message}", file=sys.stderr)
 
 
 def _flush() -> None:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from jaxga.cli import FAILED, INTERRUPTED, devices
 from jaxga.cli.streams import chatter_aside
-from jaxga.experiments.cells import plan
+from jaxga.experiments.cells import outdated, plan
 from jaxga.experiments.config import read_config
 from jaxga.experiments.folder import OUTPUTS, Folder
 from jaxga.experiments.sweeps import sweep
@@ -53,12 +53,13 @@ def print_outputs(folder: Path) -> None:
 def _list_cells(path: Path, out: Path | None) -> int:
     with chatter_aside(leading=True):
         config = read_config(path)
-        cells = plan(config)
+        cells = plan(config, out)
     if out is not None:
         Folder(out).check_ours()
+    stale = set() if out is None else outdated(cells, Folder(out))
     counts = collections.Counter(dict.fromkeys(("to run", "finished", "skipped"), 0))
     for cell in cells:
-        finished = out is not None and Folder(out).is_finished(cell.key)
+        finished = out is not None and Folder(out).is_finished(cell.key) and cell.key not in stale
         state = "skipped" if cell.skipped else "finished" if finished else "to run"
         counts[state] += 1
         print(f"{state:<9} {cell.title}" + (f": {cell.skipped}" if cell.skipped else ""))

@@ -15,6 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxga.checks import is_key
+
 FORMAT = "jaxga checkpoint"
 VERSION = 1
 _HEADER = "header.json"
@@ -33,7 +35,7 @@ class Archive:
 
     def put(self, name: str, tree: Any) -> None:
         for path, leaf in jax.tree.leaves_with_path(tree):
-            leaf = jax.random.key_data(leaf) if _is_key(leaf) else leaf
+            leaf = jax.random.key_data(leaf) if is_key(leaf) else leaf
             self.arrays[name + jax.tree_util.keystr(path)] = np.asarray(leaf)
 
     def get(self, name: str, like: Any, batch: tuple[int, ...] = ()) -> Any:
@@ -41,12 +43,12 @@ class Archive:
 
         def fetch(path: Any, leaf: Any) -> Any:
             label = name + jax.tree_util.keystr(path)
-            wanted = jax.eval_shape(jax.random.key_data, leaf) if _is_key(leaf) else leaf
+            wanted = jax.eval_shape(jax.random.key_data, leaf) if is_key(leaf) else leaf
             array = self.arrays.get(label)
             if array is None or (array.shape, array.dtype) != (batch + wanted.shape, wanted.dtype):
                 found = "missing" if array is None else f"{array.dtype}{list(array.shape)}"
                 raise LookupError(f"{label} is {found} there and {wanted.dtype}{list(wanted.shape)} here")
-            return jax.random.wrap_key_data(jnp.asarray(array), dtype=leaf.dtype) if _is_key(leaf) else array
+            return jax.random.wrap_key_data(jnp.asarray(array), dtype=leaf.dtype) if is_key(leaf) else array
 
         return jax.tree.map_with_path(fetch, like)
 
@@ -126,7 +128,3 @@ def _parse(file: Any) -> tuple[int, Archive | None]:
             for name in header["arrays"]
         }
     return header["version"], Archive(dict(header["settings"]), dict(header["budgets"]), arrays)
-
-
-def _is_key(leaf: Any) -> bool:
-    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)

@@ -16,6 +16,7 @@ from jax import Array
 from jaxga import random
 from jaxga.checks import is_traced
 from jaxga.engine import estimate, status
+from jaxga.engine.programs import Program, program
 from jaxga.engine.result import Result
 from jaxga.engine.script import Script, ScriptedTally
 from jaxga.engine.search import Search, State
@@ -165,7 +166,7 @@ def each_run(function: Callable[..., Any], search: Any, state: State, *rows: Any
 def _mapped(function: Callable[..., Any], axes: int, rows: int) -> Callable[..., Any]:
     for _ in range(axes):
         function = jax.vmap(function, (None, 0, *[0] * rows))
-    return jax.jit(function)
+    return Program(function)
 
 
 def _checked(state: Any) -> State:
@@ -203,7 +204,7 @@ def _estimate(asking: AskTell, state: NoisyState) -> Any:
     return estimate.final_estimate(search.evaluator, tally, finalists, search.reserve)[0]
 
 
-@jax.jit
+@program()
 def _init(asking: AskTell, words: Array) -> State:
     def one(run: Any) -> State:
         state = asking.search.init(words, run)

@@ -10,15 +10,17 @@ from jaxga.algorithms import Algorithm, Auto
 from jaxga.checks import MAX_COUNT, check_count, check_instance, check_size
 from jaxga.engine import estimate
 from jaxga.engine.callback import Binding, HostFunction
+from jaxga.engine.contents import Contents
 from jaxga.engine.evaluator import Evaluator
-from jaxga.engine.function import Function, JaxFunction
+from jaxga.engine.function import Function, JaxFunction, Trace
 from jaxga.engine.history import DEFAULT_LENGTH
-from jaxga.engine.hoist import hoisted
 from jaxga.engine.host import Host
+from jaxga.engine.identity import numbers_checksum
 from jaxga.engine.search import Search
 from jaxga.engine.supervisor import Supervisor
 from jaxga.noise import Noisy
 from jaxga.pytree import with_dtype
+from jaxga.settings import Settings, is_tracing
 from jaxga.spaces import Space
 from jaxga.stop import Rule
 
@@ -41,6 +43,8 @@ class Callee:
         self.host = fun if isinstance(fun, Host) else Host(fun)
         self.on_device: JaxFunction | None = None
         self.obstacle: str | None = None
+        self.settings = Settings.current()
+        self.first_checksum: bytes | None = None
         if not (on_host or isinstance(fun, Host)):
             self._try_device(fun, space)
 
@@ -48,18 +52,25 @@ class Callee:
         if space.is_labelled:
             self.obstacle = "a Categorical has choices that no JAX array can hold"
             return
-        function = JaxFunction.bind(fun, self.args, self.role)
         try:
-            traced = function.trace(space, noisy=self.samples > 0)
+            traced = Trace.of(fun, self.args, space, noisy=self.samples > 0)
         except Exception as error:  # if the function is at fault, it raises again on the host, as itself
             self.obstacle = f"{type(error).__name__}: {error}".splitlines()[0].rstrip(". ")
             return
-        self.on_device = hoisted(function.checked(traced), space, self.samples > 0)
+        self.on_device = JaxFunction.of(traced, self.role)
+
+    def remember_args(self, space: Space) -> None:
+        """Let a checkpoint tell later whether `args` have changed."""
+        if self.on_device is None:
+            self.first_checksum = Contents().checksum(self.args)
+        else:
+            self.on_device = self.on_device.replace(args_checksum=numbers_checksum(self.args, space.dtype))
 
     def function(self, space: Space, supervisor: Supervisor | None) -> Function:
         if self.on_device is not None:
             return self.on_device
-        binding = Binding(self.host, self.args, self.role, space, supervisor, self.obstacle)
+        binding = Binding(self.host, self.args, self.role, space, self.settings, supervisor, self.obstacle)
+        binding.first_checksum = self.first_checksum
         if supervisor is None:  # the calls will come on a thread of JAX's, far from the user's line
             binding.warn_once()
         return HostFunction.bind(binding)
@@ -69,12 +80,15 @@ def is_declared_host(fun: Any) -> bool:
     return isinstance(fun.fun if isinstance(fun, Noisy) else fun, Host)
 
 
-def callees(fun: Any, constraints: Any, args: Any, space: Space) -> list[Callee]:
+def callees(fun: Any, constraints: Any, args: Any, space: Space, savable: bool) -> list[Callee]:
     """The objective, and the constraints if there are any, which follow it to the host."""
-    objective = Callee("fun", fun, args, space)
-    if constraints is None:
-        return [objective]
-    return [objective, Callee("constraints", constraints, args, space, on_host=objective.on_device is None)]
+    called = [Callee("fun", fun, args, space)]
+    if constraints is not None:
+        called.append(Callee("constraints", constraints, args, space, on_host=called[0].on_device is None))
+    if savable and not is_tracing():
+        for callee in called:
+            callee.remember_args(space)
+    return called
 
 
 def make_evaluator(

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -34,7 +33,6 @@ def _budgets_of(rule: Rule) -> Rule:
     return rule if isinstance(rule, Budget) else _Silent(rule.reasons)
 
 
-@jax.jit
 def status_by_budgets(search: Search, state: State) -> Array:
     """The status that the run's last generation gets from the search's budgets alone."""
     generation, evaluator = state.steps - 1, estimate.without_reserve(search.evaluator, search.reserve)

@@ -14,11 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga.checks import warn
-from jaxga.engine.function import Answer, Closure, Function
+from jaxga.checks import is_key, warn
+from jaxga.engine.arguments import Template
+from jaxga.engine.function import Answer, Function
 from jaxga.engine.host import Host, read_values, read_violations
 from jaxga.engine.journal import Journal
 from jaxga.engine.supervisor import Supervisor
+from jaxga.settings import Settings, is_tracing
 from jaxga.spaces import Space
 
 _SKIPPED, _DONE, _HALTED = range(3)
@@ -34,10 +36,13 @@ class Binding:
     args: Any
     role: str
     space: Space
+    caller: Settings  # under which the function runs, whatever the search's own are
     supervisor: Supervisor | None = None
     obstacle: str | None = None  # why JAX could not trace a function that was not declared a host function
     warned: bool = False
     journal: Journal | None = None
+    first_checksum: bytes | None = None  # of `args`, before any call could change them
+    template: Template | None = None  # in place of `args`, if some of them are traced
 
     def warn_once(self) -> None:
         if self.obstacle and not self.warned:
@@ -70,7 +75,7 @@ class Binding:
             self.warn_once()  # only now: a function that is simply broken needs no warning
 
         try:
-            self.host.evaluate(len(todo), inputs, args, receive)
+            self.caller.call(self.host.evaluate, len(todo), inputs, args, receive)
         except Exception as error:
             if self.obstacle and not self.warned:  # code written for JAX may fail here for a side reason
                 error.add_note(
@@ -89,10 +94,12 @@ class HostFunction(Function):
     def bind(cls, binding: Binding) -> "HostFunction":
         token = next(_tokens)
         _bindings[token] = binding
-        closure = Closure.of(binding.args, lambda leaf: isinstance(leaf, jax.core.Tracer))
-        if closure.data:
-            binding.args = closure.replace(data=[])
-        return cls(np.uint32(token), closure.data)
+        traced: list[Any] = []
+        if is_tracing():
+            template, traced = Template.split(binding.args, lambda leaf: isinstance(leaf, jax.core.Tracer))
+            if traced:
+                binding.args, binding.template = None, template
+        return cls(np.uint32(token), traced)
 
     @property
     def binding(self) -> Binding:
@@ -132,6 +139,8 @@ class _Layout:
 
 
 def _to_words(array: Array) -> Array:
+    if is_key(array):
+        return jax.random.key_data(array)
     array = lax.stop_gradient(array)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
         array = jnp.stack([array.real, array.imag], axis=-1)
@@ -140,7 +149,9 @@ def _to_words(array: Array) -> Array:
     )
 
 
-def _from_words(words: np.ndarray, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def _from_words(words: np.ndarray, shape: tuple[int, ...], dtype: Any) -> Any:
+    if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        return jax.random.wrap_key_data(jax.device_put(words.reshape(*shape, -1)), dtype=dtype)
     carrier = np.float32 if dtype.itemsize < 4 else dtype
     return np.array(words, order="C").view(carrier).astype(dtype, copy=False).reshape(shape)
 
@@ -171,9 +182,9 @@ def _answer(layout: _Layout, request: np.ndarray, traced_args: list[np.ndarray])
         start = end
     _, _, points, seeds = layout.structure.unflatten(columns)
     args = binding.args
-    if traced_args:
+    if binding.template is not None:
         data = [_from_words(words, *spec) for words, spec in zip(traced_args, layout.args, strict=True)]
-        args = args.replace(data=data).merge()
+        args = binding.template.fill(data)
     values, flags = np.zeros(len(wanted)), np.full(len(wanted), _HALTED, np.uint32)
     work = functools.partial(binding.evaluate, points, seeds, args, values, flags)
     if binding.supervisor is None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +13,11 @@ from jaxga.checks import is_traced, warn
 from jaxga.engine import budgets, status
 from jaxga.engine.archive import Archive, as_path, read, write
 from jaxga.engine.ask_tell import AskTell, each_run
-from jaxga.engine.identity import difference, identify
+from jaxga.engine.identity import difference, difference_at_best, identify, inherit_objects, note_objects
 from jaxga.engine.journal import Journal
 from jaxga.engine.result import Result
+from jaxga.engine.saver import Saver
 from jaxga.engine.search import Search, State
-
-_PAUSE = 1.0  # the least seconds between two saves
-_PAUSE_PER_SAVE = 50  # times the duration of a save, which keeps saving to 2% of the time
 
 
 def save(path: str | os.PathLike[str], search: Search | AskTell, state: State) -> None:
@@ -38,7 +36,7 @@ def save(path: str | os.PathLike[str], search: Search | AskTell, state: State) -
     except LookupError as error:
         raise ValueError(f"state belongs to another search ({error}); pass the one that made it") from None
     if file.exists():
-        _read_matching(file, archive, state.seed)
+        inherit_objects(archive, _read_matching(file, archive, [state.seed]))
     write(file, archive)
 
 
@@ -55,22 +53,26 @@ class Checkpoint:
     If the cap cut its last generation short, it also has an earlier state, from which a larger cap goes on.
     """
 
-    def __init__(self, path: Any, search: Search, words: Any) -> None:
+    def __init__(self, path: Any, search: Search, keys: list[Any]) -> None:
+        """A new run starts from the first of `keys`. A stored one may have started from any."""
         self._file, self._search, self._identity = as_path("checkpoint", path), search, identify(search)
-        self._due, self._warned = 0.0, False
+        self._saver, self._started, self._warned = Saver(self._save), False, False
         self._earlier: State | None = None
-        self.journal = Journal(self._save_if_due)
-        self.state: State = jax.device_get(search.init(words))
+        self.journal = Journal(self._saver)
+        states = jax.device_get([search.init(key) for key in keys])
+        self.state: State = states[0]
         self.result: Result | None = None
         if self._file.exists():
-            self._resume(_read_matching(self._file, self._identity, self.state.seed))
+            self._resume(_read_matching(self._file, self._identity, [state.seed for state in states]))
         if self.result is None:
-            self._write()  # a place that cannot be written to is found before any work is done
+            self._saver.now()
+        self._started = True
 
     def _resume(self, stored: Archive) -> None:
         self.state = _restore(self._file, stored, self._identity, self._search)
         if self.state.steps.ndim:
             raise _mismatch(self._file, f"it holds a batch of {self.state.steps.size} runs")
+        inherit_objects(self._identity, stored)
         self.journal.inherit(stored.arrays)
         if stored.has("earlier"):
             self._earlier = _fetch(self._file, stored, "earlier", self.state)
@@ -86,40 +88,34 @@ class Checkpoint:
         state = jax.device_get(state)
         if state.tally.halted:
             return
-        if budgets.reached_cap(self._search, state):
-            self._earlier = self.state
-        else:
-            self.journal.settle()
-        self.state = state
-        self._save_if_due()
+        with self._saver.lock:
+            if budgets.reached_cap(self._search, state):
+                self._earlier = self.state
+            else:
+                self.journal.settle()
+            self.state = state
+        self._saver.soon()
 
     def close(self, result: Result | None) -> None:
-        if result is not None and result.status != status.INTERRUPTED:
-            self.result = result
-        self._save()
-
-    def _save_if_due(self) -> None:
-        if time.monotonic() >= self._due:
-            self._save()
+        with self._saver.lock:
+            if result is not None and result.status != status.INTERRUPTED:
+                self.result = result
+            note_objects(self._identity, self._search)
+            self._saver.now()
 
     def _save(self) -> None:
-        try:
-            self._write()
-        except OSError as error:  # a full disk must not cost the search as well
-            if not self._warned:
-                self._warned = True
-                warn(f"the checkpoint {self._file} could not be updated ({error}); it keeps an older state")
-
-    def _write(self) -> None:
-        started = time.monotonic()
         archive = dataclasses.replace(self._identity, arrays=self._identity.arrays | self.journal.arrays())
         for name, tree in [("state", self.state), ("earlier", self._earlier), ("result", self.result)]:
             archive.put(name, tree)
         try:
             write(self._file, archive)
-        finally:
-            now = time.monotonic()
-            self._due = now + max(_PAUSE, _PAUSE_PER_SAVE * (now - started))
+        except OSError as error:
+            # A bad place is refused before any work is done. Later, a full disk must not cost the search too.
+            if not self._started:
+                raise
+            if not self._warned:
+                self._warned = True
+                warn(f"the checkpoint {self._file} could not be updated ({error}); it keeps an older state")
 
 
 def _core(search: Any) -> Search:
@@ -136,10 +132,11 @@ def _blank(search: Search | AskTell) -> State:
     return jax.eval_shape(lambda: single.init(0))
 
 
-def _read_matching(file: Path, present: Archive, seed: Any = None) -> Archive:
+def _read_matching(file: Path, present: Archive, seeds: Sequence[Any] = ()) -> Archive:
     stored = read(file)
     found = difference(stored, present)
-    if found is None and seed is not None and not np.array_equal(stored.arrays.get("state.seed", ()), seed):
+    started_from = stored.arrays.get("state.seed", ())
+    if found is None and seeds and not any(np.array_equal(started_from, seed) for seed in seeds):
         found = "key differs, or the number of runs"
     if found is not None:
         raise _mismatch(file, found)
@@ -159,6 +156,8 @@ def _restore(file: Path, stored: Archive, present: Archive, search: Search | Ask
     if isinstance(search, AskTell) and search.runs is not None and batch[-1:] != (search.runs,):
         raise _mismatch(file, f"runs is {batch[-1] if batch else None} there and {search.runs} here")
     state = _fetch(file, stored, "state", _blank(search), batch)
+    if found := difference_at_best(stored, _core(search), state):
+        raise _mismatch(file, found)
     if stored.budgets == present.budgets:
         return state
     codes = np.asarray(each_run(budgets.status_by_budgets, _core(search), state))

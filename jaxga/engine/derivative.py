@@ -18,6 +18,7 @@ from jaxga.checks import is_traced, warn
 from jaxga.engine.evaluator import Evaluator
 from jaxga.engine.function import JaxFunction
 from jaxga.engine.optimum import Optimum, restricted, solve
+from jaxga.engine.programs import program
 from jaxga.engine.result import Result
 
 T = TypeVar("T")
@@ -92,7 +93,7 @@ def _flat(evaluator: Evaluator, x: Any) -> tuple[Any, Array, Array, Array]:
     return lambda point: evaluator.sign * objective.at(unravel(point)).astype(point.dtype), point, low, high
 
 
-@jax.jit
+@program()
 def _examine(evaluator: Evaluator, x: Any, fun: Array) -> Optimum:
     def one(x: Any, fun: Array) -> Optimum:
         optimum = Optimum.of(*_flat(evaluator, x), genes=evaluator.space.encode(x))
@@ -101,7 +102,7 @@ def _examine(evaluator: Evaluator, x: Any, fun: Array) -> Optimum:
     return _over_runs(one, fun)(x, fun)
 
 
-@jax.jit(static_argnums=5)
+@program(5)
 def _tangents(
     evaluator: Evaluator, changes: list[Any], optimum: Optimum, x: Any, fun: Array, warns: bool
 ) -> Any:

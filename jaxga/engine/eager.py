@@ -9,6 +9,7 @@ import jax
 from jaxga.engine.batch import run_batch
 from jaxga.engine.callback import HostFunction
 from jaxga.engine.checkpoint import Checkpoint
+from jaxga.engine.placement import local_devices
 from jaxga.engine.result import Interrupted, Result
 from jaxga.engine.search import Search
 from jaxga.engine.single import run_single
@@ -17,20 +18,21 @@ from jaxga.engine.supervisor import Supervisor
 
 def run_eagerly(
     search: Search,
-    words: Any,
+    keys: list[Any],
     runs: int | None,
-    devices: Any,
+    devices: Sequence[Any],
     supervisor: Supervisor,
     shown: bool,
     path: Any = None,
 ) -> Result:
+    """The search starts from the first of `keys`. A checkpoint may have started from another."""
     functions = search.evaluator.objective, search.evaluator.constraints
     hosted = [function for function in functions if isinstance(function, HostFunction)]
-    devices = _as_devices(devices)
+    words = keys[0]
     try:
         if runs is None:
-            local = next(device for device in devices if device.process_index == jax.process_index())
-            checkpoint = None if path is None else Checkpoint(path, search, words)
+            local = local_devices(devices)[0]
+            checkpoint = None if path is None else Checkpoint(path, search, keys)
             for function in hosted:
                 function.binding.journal = None if checkpoint is None else checkpoint.journal
             result = run_single(search, words, local, supervisor, shown, checkpoint)
@@ -54,15 +56,3 @@ def run_eagerly(
     with contextlib.suppress(AttributeError):  # an exception may refuse new attributes
         failure.partial_result = result  # type: ignore[attr-defined]
     raise failure
-
-
-def _as_devices(devices: Any) -> Sequence[Any]:
-    if devices is None:
-        chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-        return [chosen] if isinstance(chosen, jax.Device) else jax.devices(chosen)
-    if not isinstance(devices, list | tuple) or not all(isinstance(device, jax.Device) for device in devices):
-        raise TypeError(f"devices must be a list of JAX devices, such as jax.devices()[:2], got {devices!r}")
-    processes = {device.process_index for device in devices}
-    if jax.process_index() not in processes or len(processes) not in (1, jax.process_count()):
-        raise ValueError(f"devices must belong to this process alone or to all processes, got {devices!r}")
-    return devices

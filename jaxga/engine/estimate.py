@@ -36,8 +36,10 @@ def final_estimate(evaluator: Evaluator, tally: Tally, finalists: Array, reserve
         entrant = take(order, jnp.arange(samples) % jnp.maximum(count >> number, min(count, 2)))
         valid = jnp.arange(samples) < racing
         costs, tally = evaluator(tally, take(finalists, entrant), valid)
-        totals = totals.at[entrant].add(jnp.where(valid, costs / samples, 0))
-        draws = draws.at[entrant].add(valid.astype(draws.dtype))
+        # A scatter would add each entrant's costs in an order that a GPU does not fix.
+        own = valid & (entrant == jnp.arange(count)[:, None])
+        totals += jnp.sum(jnp.where(own, costs / samples, 0), axis=1)
+        draws += jnp.sum(own, axis=1).astype(draws.dtype)
         order = jnp.argsort(jnp.where(draws > 0, totals / draws, jnp.inf)).astype(order.dtype)
         return (number + 1, order, totals, draws), tally
 

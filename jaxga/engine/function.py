@@ -1,19 +1,23 @@
-"""A user's JAX function, bound to its arguments and applied to blocks of points."""
+"""A user's JAX function as it is at one call, applied to blocks of points."""
 
 import contextlib
-import functools
-import hashlib
+import dataclasses
 import math
-import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxga.checks import is_traced
+from jaxga.engine.arguments import Template, is_numeric
+from jaxga.engine.formula import Formula
+from jaxga.engine.likeness import DERIVATIVE_RULES, likeness
+from jaxga.engine.programs import program
+from jaxga.engine.reading import equations, read
+from jaxga.engine.sharding import MeshUse, as_traced, mesh_use, unchecked
 from jaxga.pytree import Module, static
 from jaxga.spaces import Space
 
@@ -34,133 +38,119 @@ class Function(Module):
         raise NotImplementedError
 
 
-class Constant:
-    """Holds any object as static data. It is compared by value if it has a hash, else by identity.
+class Trace(NamedTuple):
+    """What a function did at one point. The first inputs of `jaxpr` are `numbers`, from its arguments."""
 
-    Data that is not a function is also compared by its content, so that a program compiled for a table or a
-    settings object is not reused after that object has been changed in place.
-    """
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    @functools.cached_property
-    def _key(self) -> tuple[Any, ...]:
-        value, content = self.value, None
-        if not callable(value) and not isinstance(value, str):
-            with contextlib.suppress(Exception):  # whatever cannot be pickled fails in a way of its own
-                content = hashlib.sha256(pickle.dumps(value)).digest()
-        try:
-            hash(value)
-        except TypeError:
-            return type(value), id(value), content
-        return type(value), value, content
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Constant) and self._key == other._key
-
-
-class Closure(Module):
-    """Any pytree, split into the leaves that are traced and the rest."""
-
-    data: list[Any]
-    rest: tuple[Constant | None, ...] = static()
-    structure: Any = static()
+    jaxpr: Any
+    output: Any
+    numbers: list[Any]
+    mesh_use: MeshUse
 
     @classmethod
-    def of(cls, tree: Any, is_data: Callable[[Any], bool]) -> "Closure":
-        leaves, structure = jax.tree.flatten(tree)
-        rest = tuple(None if is_data(leaf) else Constant(leaf) for leaf in leaves)
-        return cls([leaf for leaf in leaves if is_data(leaf)], rest, structure)
+    def of(cls, fun: Callable[..., Any], args: tuple[Any, ...], space: Space, noisy: bool) -> "Trace":
+        """Run the function's Python, which raises whatever keeps JAX from running it."""
+        template, numbers = Template.split((fun, args), is_numeric)
 
-    def merge(self) -> Any:
-        data = iter(self.data)
-        return self.structure.unflatten(next(data) if part is None else part.value for part in self.rest)
+        # JAX remembers a trace by its function, so this one is new at each call.
+        def call(numbers: list[Any], point: Any, seeds: list[Array]) -> Any:
+            fun, args = template.fill(numbers)
+            return fun(point, *(jax.random.wrap_key_data(seed, impl="threefry2x32") for seed in seeds), *args)
 
-
-def is_numeric(leaf: Any) -> bool:
-    if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.dtype.kind in "biufc"
-    return isinstance(leaf, jax.Array | int | float | complex)
+        point = jax.tree.map(_plain_type, _blank_point.eval_shape(space))
+        inputs = (numbers, point, [jax.ShapeDtypeStruct((2,), np.uint32)] * noisy)
+        with unchecked():
+            jaxpr, output = jax.make_jaxpr(call, return_shape=True)(*inputs)
+        return cls(jaxpr, output, numbers, mesh_use(jaxpr, numbers, lambda: jax.eval_shape(call, *inputs)))
 
 
 class JaxFunction(Function):
-    """Runs on the device. Numbers in `args`, and in a callable that is a pytree, are traced."""
+    """Runs on the device. All its numbers are `data`: those in `args`, and those that it closes over."""
 
-    closure: Closure
+    data: list[Any]
+    mesh_use: MeshUse
+    args_checksum: Any  # for a checkpoint to compare, or zeros
+    formula: Formula = static()
     role: str = static()  # "fun" or "constraints"
-    footprint: int = static(default=0)  # bytes that one point's evaluation works through
+    footprint: int = static()  # bytes of the largest array in one point's evaluation
 
     @classmethod
-    def bind(cls, fun: Callable[..., Any], args: tuple[Any, ...], role: str) -> "JaxFunction":
-        closure = Closure.of((fun, args), is_numeric)
-        hash(closure.rest)  # notes the constants' content as it is now
-        return cls(closure, role)
-
-    def raw(self, point: Any, seed: Array | None = None) -> Any:
-        """Whatever the function returns at one point."""
-        return _apply(self.closure, point, seed)
+    def of(cls, trace: Trace, role: str) -> "JaxFunction":
+        _check_output(trace.output, role)
+        formula, data = read(trace.jaxpr, trace.numbers)
+        steps = list(equations(trace.jaxpr.jaxpr))
+        if any(DERIVATIVE_RULES & step.params.keys() for step in steps):
+            rules = _gradient_likeness(formula, data, trace.jaxpr.in_avals[len(trace.numbers) :])
+            formula = dataclasses.replace(formula, signature=(formula.signature, rules))
+        arrays = [output.aval for step in steps for output in step.outvars if hasattr(output.aval, "dtype")]
+        footprint = max((array.size * array.dtype.itemsize for array in arrays), default=0)
+        return cls(data, trace.mesh_use, np.zeros(8, np.uint8), formula, role, footprint)
 
     def at(self, point: Any, seed: Array | None = None) -> Array:
         """The objective's value, or the sum of the constraints' positive parts, at one point."""
-        output = self.raw(point, seed)
+        outputs = _outputs(self, point, seed)
         if self.role == "fun":
-            return jnp.reshape(output, ())
-        return sum((jnp.sum(jnp.maximum(part, 0)) for part in jax.tree.leaves(output)), jnp.zeros((), int))
+            return jnp.reshape(outputs[0], ())
+        return sum((jnp.sum(jnp.maximum(part, 0)) for part in outputs), jnp.zeros((), int))
 
     def __call__(self, points: Any, valid: Array, seeds: Array | None, dtype: Any) -> Answer:
         return Answer(jax.vmap(self.at)(points, seeds).astype(dtype), valid)
 
-    def trace(self, space: Space, noisy: bool) -> Any:
-        """Trace the function at one point, which raises whatever keeps JAX from running it."""
-        return _at_blank_point.trace(self.closure, space, noisy)
-
-    def checked(self, traced: Any) -> "JaxFunction":
-        """Check what the traced function returns, and note how much memory it works through."""
-        output = traced.out_info
-        if self.role == "fun":
-            if not hasattr(output, "shape") or math.prod(output.shape) != 1:
-                found = f"shape {output.shape}" if hasattr(output, "shape") else repr(output)
-                raise ValueError(f"fun must return one scalar, got {found}; reduce it, say with jnp.sum")
-        elif output is None:
-            raise ValueError("constraints must return an array that is ≤ 0 where feasible, got None")
-        for part in jax.tree.leaves(output):
-            if jnp.issubdtype(part.dtype, jnp.complexfloating):
-                raise ValueError(f"{self.role} must return real numbers, got {part.dtype}")
-            if self.role == "constraints" and part.dtype == bool:
-                raise ValueError("constraints must return numbers that are ≤ 0 where feasible, got booleans")
-        return self.replace(footprint=_largest_array(traced.jaxpr.jaxpr))
-
     def has_gradient(self, space: Space) -> bool:
+        if self.mesh_use.communicates:  # each device would get the slope of its own share, and go its own way
+            return False
         try:
-            _gradient_at_blank_point.trace(self, space)
+            _gradient_at_blank_point.eval_shape(self, space)
         except Exception:  # while loops, callbacks and integer values each fail in a way of their own
             return False
         return True
 
 
-@jax.jit  # so that the user's Python runs once for each shape, however often a search calls it
-def _apply(closure: Closure, point: Any, seed: Array | None) -> Any:
-    fun, args = closure.merge()
-    key = () if seed is None else (jax.random.wrap_key_data(seed, impl="threefry2x32"),)
-    return fun(point, *key, *args)
+def _check_output(output: Any, role: str) -> None:
+    if role == "fun":
+        if not hasattr(output, "shape") or math.prod(output.shape) != 1:
+            found = f"shape {output.shape}" if hasattr(output, "shape") else repr(output)
+            raise ValueError(f"fun must return one scalar, got {found}; reduce it, say with jnp.sum")
+    elif output is None:
+        raise ValueError("constraints must return an array that is ≤ 0 where feasible, got None")
+    for part in jax.tree.leaves(output):
+        if jnp.issubdtype(part.dtype, jnp.complexfloating):
+            raise ValueError(f"{role} must return real numbers, got {part.dtype}")
+        if role == "constraints" and part.dtype == bool:
+            raise ValueError("constraints must return numbers that are ≤ 0 where feasible, got booleans")
 
 
-@jax.jit(static_argnums=2)
-def _at_blank_point(closure: Closure, space: Space, noisy: bool) -> Any:
-    point = space.decode(jnp.zeros(space.size, space.dtype))
-    return _apply(closure, point, jnp.zeros(2, np.uint32) if noisy else None)
+def _gradient_likeness(formula: Formula, data: list[Any], inputs: list[Any]) -> Hashable:
+    """What tells apart functions that differ only in a `custom_jvp` or `custom_vjp` rule."""
+
+    def total(moving: dict[int, Array], values: list[Array]) -> Array:
+        values = [moving.get(place, value) for place, value in enumerate(values)]
+        return jnp.sum(formula(values[: len(data)], values[len(data) :])[0])
+
+    values = [*data, *map(_plain_type, inputs)]
+    moving = {
+        place: value
+        for place, value in enumerate(values)
+        if jnp.issubdtype(value.dtype, jnp.floating) and (place >= len(data) or is_traced(value))
+    }
+    with contextlib.suppress(Exception), unchecked():  # without a gradient, the rules are never used
+        return likeness(jax.make_jaxpr(jax.grad(total))(moving, values))
+    return None
 
 
-@jax.jit
+def _plain_type(array: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape, array.dtype)
+
+
+@program()  # so that the formula is read once, however often a search calls it
+def _outputs(function: JaxFunction, point: Any, seed: Array | None) -> list[Array]:
+    return as_traced(function.formula, function.mesh_use, function.data, jax.tree.leaves((point, seed)))
+
+
+@program()
+def _blank_point(space: Space) -> Any:
+    return space.decode(jnp.zeros(space.size, space.dtype))
+
+
+@program()
 def _gradient_at_blank_point(function: JaxFunction, space: Space) -> Array:
     return jax.grad(lambda genome: function.at(space.decode(genome)))(jnp.zeros(space.size, space.dtype))
-
-
-def _largest_array(jaxpr: Any) -> int:
-    outputs = [output.aval for equation in jaxpr.eqns for output in equation.outvars]
-    own = (aval.size * aval.dtype.itemsize for aval in outputs if hasattr(aval, "dtype"))
-    return max([0, *own, *map(_largest_array, jax.extend.core.subjaxprs(jaxpr))])

@@ -1,13 +1,17 @@
 """Objectives that run in Python: how they are declared, and how a block of points is handed to one."""
 
+import contextlib
 import dataclasses
+import functools
 import os
 from collections.abc import Callable
-from concurrent.futures import Executor, as_completed
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_completed
 from typing import Any
 
 import jax
 import numpy as np
+
+from jaxga.settings import Settings
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -36,15 +40,42 @@ class Host:
             for rows, taken in calls:
                 receive(rows, self.fun(*taken, *args))
             return
-        futures = {}
+        # A thread does not inherit the settings that JAX's context managers have made.
+        shared = isinstance(self.executor, ThreadPoolExecutor)
+        fun = functools.partial(Settings.current().call, self.fun) if shared else self.fun
+        tasks = _Tasks(receive)
         try:
             for rows, taken in calls:
-                futures[self.executor.submit(self.fun, *taken, *args)] = rows
-            for future in as_completed(futures):
-                receive(futures[future], future.result())
-        finally:
-            for future in futures:
-                future.cancel()
+                tasks.waiting[self.executor.submit(fun, *taken, *args)] = rows
+            tasks.collect()
+        except Exception:
+            tasks.salvage(wait=True)
+            raise
+        except BaseException:  # Ctrl-C does not wait
+            tasks.salvage(wait=False)
+            raise
+
+
+class _Tasks:
+    """The calls of one block that an executor has not yet answered."""
+
+    def __init__(self, receive: Callable[[Any, Any], None]) -> None:
+        self._receive = receive
+        self.waiting: dict[Future[Any], Any] = {}
+
+    def collect(self) -> None:
+        for future in as_completed(self.waiting):
+            self._take(future)
+
+    def salvage(self, wait: bool) -> None:
+        """After a failure, start no more calls, and keep the answers of those that have been paid for."""
+        started = [future for future in self.waiting if not future.cancel()]
+        for future in as_completed(started) if wait else [each for each in started if each.done()]:
+            with contextlib.suppress(Exception):  # the first failure is the one to report
+                self._take(future)
+
+    def _take(self, future: Future[Any]) -> None:
+        self._receive(self.waiting.pop(future), future.result())
 
 
 def host(fun: Callable[..., Any], vectorized: bool = False, executor: Executor | None = None) -> Host:

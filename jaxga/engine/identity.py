@@ -6,25 +6,27 @@ import re
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxga.engine import estimate
+from jaxga.checks import is_key
+from jaxga.engine import estimate, fingerprint
 from jaxga.engine.archive import Archive
+from jaxga.engine.arguments import is_numeric
 from jaxga.engine.callback import HostFunction
-from jaxga.engine.function import JaxFunction, is_numeric
-from jaxga.engine.search import Search
+from jaxga.engine.contents import SIZE, Contents
+from jaxga.engine.function import JaxFunction
+from jaxga.engine.search import Search, State
 from jaxga.pytree import Module
-from jaxga.spaces import Space
 from jaxga.stop.budget import Budget
 
-_PROBES = 5
-_PROBE_TOLERANCE = 1000  # roundings, by which another device or JAX version may differ
+# A host function may change the objects in its args, say by counting its calls. So a file has their checksums
+# from the search's start and from its last save, and either will do.
+_OBJECTS = "checksums.args"
+_OTHER_NUMBERS = "{} gives other values, since numbers in it, in args or in what it reads have changed"
 
 
 def identify(search: Search) -> Archive:
-    """An archive with the search's settings and budgets, and its JAX functions' values at a few points."""
+    """An archive with the search's settings and budgets, and marks of its functions and data."""
     evaluator, space = search.evaluator, search.evaluator.space
     settings = {
         "dtype": str(space.dtype),
@@ -38,16 +40,40 @@ def identify(search: Search) -> Archive:
     settings["x0 in the unit box"] = _text(None if space.start is None else np.round(space.start, 6))
     _describe("algorithm", search.algorithm, archive)
     _describe("stop", search.stop, archive)
-    if isinstance(evaluator.objective, JaxFunction):
-        settings["args"] = _digest(evaluator.objective.closure.merge()[1], space.dtype)
-    elif isinstance(evaluator.objective, HostFunction):
-        settings["args"] = _digest(evaluator.objective.binding.args, space.dtype)
+    objective = evaluator.objective
+    if isinstance(objective, JaxFunction) and np.any(objective.args_checksum):
+        settings["args"] = np.asarray(objective.args_checksum).tobytes().hex()
+    elif isinstance(objective, HostFunction):
+        settings["args"] = numbers_checksum(objective.binding.args, space.dtype).tobytes().hex()
+    note_objects(archive, search)
     # A host function is not probed: its calls are dear, and all of them count.
-    for function in (evaluator.objective, evaluator.constraints):
+    for function in (objective, evaluator.constraints):
         if isinstance(function, JaxFunction):
             noisy = evaluator.noisy and function.role == "fun"
-            archive.put(f"probes.{function.role}", _probe(function, space, noisy))
+            archive.put(f"probes.{function.role}", fingerprint.probe(function, space, noisy))
+            archive.put(f"checksums.{function.role}", fingerprint.trace_checksums(function))
     return archive
+
+
+def note_objects(archive: Archive, search: Search) -> None:
+    """Add the checksum of a host function's args as they are now."""
+    for function in (search.evaluator.objective, search.evaluator.constraints):
+        if isinstance(function, HostFunction):
+            now = Contents().checksum(function.binding.args)
+            known = [row.tobytes() for row in archive.arrays.get(_OBJECTS, ())]
+            _put_objects(archive, [*known, function.binding.first_checksum or now, now])
+            return
+
+
+def inherit_objects(archive: Archive, stored: Archive) -> None:
+    """Keep the checksum from the very start, which is the one that a new process will have."""
+    if _OBJECTS in archive.arrays and _OBJECTS in stored.arrays:
+        rows = [stored.arrays[_OBJECTS][0], *archive.arrays[_OBJECTS]]
+        _put_objects(archive, [row.tobytes() for row in rows])
+
+
+def _put_objects(archive: Archive, checksums: list[bytes]) -> None:
+    archive.arrays[_OBJECTS] = np.frombuffer(b"".join(dict.fromkeys(checksums)), np.uint8).reshape(-1, SIZE)
 
 
 def difference(stored: Archive, present: Archive) -> str | None:
@@ -60,11 +86,31 @@ def difference(stored: Archive, present: Archive) -> str | None:
     # Ask/tell has neither args nor functions, so these are compared only where both sides have them.
     if len({archive.settings["args"] for archive in (stored, present) if "args" in archive.settings}) > 1:
         return "args holds other data"
-    for role in ("fun", "constraints"):
-        values = [archive.arrays.get(f"probes.{role}") for archive in (stored, present)]
-        if values[0] is not None and values[1] is not None and not _alike(values[0], values[1]):
-            return f"{role} gives other values"
+    for name, differ, complaint in [
+        (_OBJECTS, _are_disjoint, "args holds other data"),
+        ("probes.fun", fingerprint.probes_differ, "fun gives other values"),
+        ("probes.constraints", fingerprint.probes_differ, "constraints gives other values"),
+        ("checksums.fun", fingerprint.traces_differ, _OTHER_NUMBERS.format("fun")),
+        ("checksums.constraints", fingerprint.traces_differ, _OTHER_NUMBERS.format("constraints")),
+    ]:
+        both = [archive.arrays[name] for archive in (stored, present) if name in archive.arrays]
+        if len(both) == 2 and differ(*both):
+            return complaint
     return None
+
+
+def difference_at_best(stored: Archive, search: Search, state: State) -> str | None:
+    """Whether the objective still gives the stored best value; for a batch, that of its first run."""
+    objective, probes = search.evaluator.objective, stored.arrays.get("probes.fun")
+    if not isinstance(objective, JaxFunction) or probes is None or search.evaluator.noisy:
+        return None
+    best = jax.tree.map(lambda leaf: leaf[(0,) * np.ndim(state.steps)], state.tally.best)
+    differs = fingerprint.best_value_differs(objective, search.evaluator.space, best, probes)
+    return "fun gives other values at the best point" if differs else None
+
+
+def _are_disjoint(stored: np.ndarray, present: np.ndarray) -> bool:
+    return not (stored[:, None] == present).all(axis=-1).any()
 
 
 def _describe(name: str, tree: Any, archive: Archive) -> None:
@@ -96,18 +142,18 @@ def _text(value: Any) -> str:
             return str(entries[0])
         if entries.size <= 12:
             return f"[{', '.join(map(str, entries))}]"
-        return f"{entries.size} numbers with checksum {_digest(entries, entries.dtype)}"
+        checksum = numbers_checksum(entries, entries.dtype).tobytes().hex()
+        return f"{entries.size} numbers with checksum {checksum}"
     if callable(value) and hasattr(value, "__name__"):
         return value.__name__
     return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))
 
 
-def _digest(tree: Any, dtype: Any) -> str:
-    """A checksum of the numbers and strings in a tree. Other objects cannot be compared, and are skipped."""
+def numbers_checksum(tree: Any, dtype: Any) -> np.ndarray:
+    """Eight bytes for the numbers and strings in a pytree. Other objects are skipped."""
     checksum = hashlib.blake2b(digest_size=8)
-    for leaf in jax.tree.leaves(tree):
-        if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            leaf = jax.random.key_data(leaf)
+    for leaf in jax.tree.leaves(tree, _is_unsortable):
+        leaf = jax.random.key_data(leaf) if is_key(leaf) else leaf
         if isinstance(leaf, str):
             checksum.update(ascii(leaf).encode())
         elif is_numeric(leaf) or hasattr(leaf, "to_numpy"):  # a table of pandas, say
@@ -116,22 +162,13 @@ def _digest(tree: Any, dtype: Any) -> str:
                 with np.errstate(over="ignore"):
                     array = array.astype({"f": dtype, "c": complex}.get(array.dtype.kind, np.int64))
                 checksum.update(str(array.shape).encode() + array.tobytes())
-    return checksum.hexdigest()
+    return np.frombuffer(checksum.digest(), np.uint8)
 
 
-@jax.jit(static_argnums=2)
-def _probe(function: JaxFunction, space: Space, noisy: bool) -> Array:
-    # Multiples of the golden ratio spread out evenly, and need no generator whose stream might change.
-    genomes = np.arange(1, _PROBES * space.size + 1).reshape(_PROBES, -1) * (5**0.5 - 1) / 2 % 1
-    points = jax.vmap(space.decode)(jnp.asarray(genomes, space.dtype))
-    seeds = jnp.arange(2 * _PROBES, dtype=np.uint32).reshape(_PROBES, 2) if noisy else None
-    return jax.vmap(function.at)(points, seeds).astype(space.dtype)
-
-
-def _alike(stored: np.ndarray, present: np.ndarray) -> bool:
-    tolerance = _PROBE_TOLERANCE * np.finfo(present.dtype).eps
-    sizes = np.abs(present[np.isfinite(present)])
-    typical = np.median(sizes) if sizes.size else 0
-    return stored.shape == present.shape and np.allclose(
-        stored, present, rtol=tolerance, atol=tolerance * typical, equal_nan=True
-    )
+def _is_unsortable(node: Any) -> bool:
+    """Whether it is a dict that JAX cannot take apart."""
+    try:
+        sorted(node if isinstance(node, dict) else ())
+    except TypeError:
+        return True
+    return False

@@ -2,11 +2,12 @@
 
 import collections
 import hashlib
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+
+from jaxga.engine.saver import Saver
 
 _NAME_BYTES = 16
 
@@ -14,8 +15,8 @@ _NAME_BYTES = 16
 class Journal:
     """A resumed search asks for the same points again, and gets each recorded answer once."""
 
-    def __init__(self, on_record: Callable[[], None]) -> None:
-        self._on_record = on_record
+    def __init__(self, saver: Saver) -> None:
+        self._saver = saver
         self._recent: list[tuple[bytes, float]] = []
         self._inherited: dict[bytes, list[float]] = collections.defaultdict(list)
 
@@ -29,15 +30,17 @@ class Journal:
     def recall(self, names: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Fill in the values that an earlier process recorded, and mark their rows."""
         known = np.zeros(len(names), bool)
-        for row, name in enumerate(names):
-            if self._inherited.get(name):
-                known[row], values[row] = True, self._inherited[name].pop(0)
-                self._recent.append((name, values[row]))
+        with self._saver.lock:
+            for row, name in enumerate(names):
+                if self._inherited.get(name):
+                    known[row], values[row] = True, self._inherited[name].pop(0)
+                    self._recent.append((name, values[row]))
         return known
 
     def record(self, names: np.ndarray, values: np.ndarray) -> None:
-        self._recent.extend(zip(names, values, strict=True))
-        self._on_record()
+        with self._saver.lock:
+            self._recent.extend(zip(names, values, strict=True))
+        self._saver.soon()
 
     def settle(self) -> None:
         """Forget the answers that the search's state now includes."""

@@ -14,6 +14,7 @@ from jaxga.engine import estimate, status
 from jaxga.engine.derivative import frozen, with_derivatives
 from jaxga.engine.evaluator import Evaluator, Tally
 from jaxga.engine.history import Recorder
+from jaxga.engine.programs import program
 from jaxga.engine.result import Result
 from jaxga.pytree import Module, select, static
 from jaxga.stop.observation import Observation
@@ -95,7 +96,7 @@ def observe(search: Search, algorithm_state: Any, tally: Tally, generation: Arra
     )
 
 
-@jax.jit
+@program()
 def _init(search: Search, words: Array, run: Array) -> State:
     seed, space = jax.random.key_data(random.stream(words, run)), search.evaluator.space
     algorithm_state = search.algorithm.init(random.stream(seed, _INIT), space)
@@ -146,12 +147,12 @@ def status_after(stop: Rule, fired: Any, evaluator: Evaluator, tally: Tally, gen
     return jnp.where(tally.halted, status.INTERRUPTED, code).astype(np.int32)
 
 
-@jax.jit
+@program()
 def _step(search: Search, state: State) -> State:
     return select(state.running, _generation(search, state), state)
 
 
-@jax.jit
+@program()
 def _advance(search: Search, state: State, steps: Array) -> State:
     last = state.steps + jnp.minimum(steps, MAX_COUNT - state.steps)
     return lax.while_loop(
@@ -159,7 +160,7 @@ def _advance(search: Search, state: State, steps: Array) -> State:
     )
 
 
-@jax.jit
+@program()
 def _result(search: Search, state: State) -> Result:
     evaluator, key = search.evaluator, random.stream(state.seed, _FINISH)
     ended = ~state.running & (state.status != status.INTERRUPTED) & jnp.isfinite(state.tally.best.cost)

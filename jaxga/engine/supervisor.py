@@ -4,21 +4,8 @@ import contextlib
 import queue
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any
 
-import jax
-
-# JAX's context managers hold for one thread only.
-_SETTINGS = (
-    "enable_x64",
-    "default_device",
-    "default_matmul_precision",
-    "numpy_dtype_promotion",
-    "numpy_rank_promotion",
-    "threefry_partitionable",
-    "disable_jit",
-    "log_compiles",
-)
+from jaxga.settings import Settings
 
 
 class Supervisor:
@@ -49,7 +36,7 @@ class Supervisor:
 
     def run(self, jobs: Sequence[Callable[[], None]], tick: Callable[[], None]) -> None:
         """Return when every job has. `tick` is called at least ten times a second while all is idle."""
-        settings = {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS}
+        settings = Settings.current()
         ended = [threading.Event() for _ in jobs]
         try:
             for job, event in zip(jobs, ended, strict=True):
@@ -82,12 +69,9 @@ class Supervisor:
         finally:
             finished.release()
 
-    def _work(self, job: Callable[[], None], settings: dict[str, Any], ended: threading.Event) -> None:
+    def _work(self, job: Callable[[], None], settings: Settings, ended: threading.Event) -> None:
         try:
-            with contextlib.ExitStack() as stack:
-                for name, value in settings.items():
-                    stack.enter_context(getattr(jax, name)(value))
-                job()
+            settings.call(job)
         except BaseException as error:
             self.failure = self.failure or error
         finally:

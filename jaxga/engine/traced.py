@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxga.engine.derivative import frozen, with_derivatives
+from jaxga.engine.programs import program
 from jaxga.engine.progress import print_progress
 from jaxga.engine.result import Result
 from jaxga.engine.search import Search, State
@@ -16,18 +16,11 @@ from jaxga.engine.search import Search, State
 _STEPS_BETWEEN_LINES = 100
 
 
-def is_tracing() -> bool:
-    """Whether a JAX transformation is under way, even one that touches none of our arguments."""
-    current = jax.extend.core.get_opaque_trace_state()
-    with jax.core.eval_context():
-        return current != jax.extend.core.get_opaque_trace_state()
-
-
 def run_traced(search: Search, words: Array, runs: int | None, shown: bool) -> Result:
     return with_derivatives(search.evaluator, _run(frozen(search), words, runs, shown))
 
 
-@jax.jit(static_argnums=(2, 3))
+@program(2, 3)
 def _run(search: Search, words: Array, runs: int | None, shown: bool) -> Result:
     def each(function: Callable[..., Any]) -> Callable[..., Any]:
         return function if runs is None else jax.vmap(function)

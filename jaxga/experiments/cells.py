@@ -6,6 +6,7 @@ import itertools
 import json
 import platform
 from collections.abc import Hashable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -16,6 +17,8 @@ from jaxga.experiments import records
 from jaxga.experiments.comparison import stops_of
 from jaxga.experiments.config import Choice, Config, Settings
 from jaxga.experiments.faults import describe
+from jaxga.experiments.folder import Folder
+from jaxga.experiments.inputs import Inputs, inputs_of
 from jaxga.experiments.onlookers import Onlookers
 from jaxga.experiments.pairing import program_of
 
@@ -34,10 +37,11 @@ class Cell:
     unwatched: tuple[tuple[str, str], ...] = ()  # the labels of rules that cannot watch it, with the reasons
     skipped: str | None = None
     program: Hashable = None
+    inputs: Inputs | None = None  # the data of a problem from a user's file
 
     @property
     def key(self) -> str:
-        """The name of its results, which depends on all that they depend on and on no other cell."""
+        """The name of its results, which depends on its settings and its code, and on no other cell."""
         identities = [choice.identity for choice in (self.problem, self.algorithm, self.stop, *self.watch)]
         settings = vars(self.settings) | ({} if self.watch else {"tolerance": None})
         return hashlib.sha256(json.dumps([identities, settings], sort_keys=True).encode()).hexdigest()[:24]
@@ -61,10 +65,30 @@ class Cell:
         }
 
 
-def plan(config: Config) -> list[Cell]:
+def plan(config: Config, out: Path | None = None) -> list[Cell]:
+    """`out` is the sweep's folder."""
     with config.settings.applied():
-        combinations = itertools.product(config.problems, config.algorithms, config.stops)
-        return [_fitted(Cell(*parts, config.settings, tuple(config.watch))) for parts in combinations]
+        inputs, watch = inputs_of(config, out), tuple(config.watch)
+        return [
+            _fitted(
+                Cell(problem, algorithm, stop, config.settings, watch, inputs=inputs.get(problem.identity))
+            )
+            for problem, algorithm, stop in itertools.product(
+                config.problems, config.algorithms, config.stops
+            )
+        ]
+
+
+def outdated(cells: list[Cell], folder: Folder) -> set[str]:
+    """The keys of the finished cells that were computed from other data than their objectives have now."""
+    records = {cell.key: folder.record(cell.key) or {} for cell in cells if cell.inputs is not None}
+    recorded = {key: record["inputs"] for key, record in records.items() if "inputs" in record}
+    outputs = {name for each in recorded.values() for name, mark in each["files"].items() if mark is None}
+    return {
+        cell.key
+        for cell in cells
+        if cell.inputs and cell.key in recorded and cell.inputs.differ_from(recorded[cell.key], outputs)
+    }
 
 
 def _fitted(cell: Cell) -> Cell:
@@ -103,9 +127,10 @@ def run_cell(cell: Cell, progress: bool = False) -> dict[str, Any]:
     """The record of its runs, or of its `failure`."""
     try:
         with cell.settings.applied():
-            return _measure(cell, progress) | {"environment": environment()}
+            record = _measure(cell, progress) | {"environment": environment()}
     except Exception as error:
         return {"failure": describe(error)}
+    return record if cell.inputs is None else record | {"inputs": cell.inputs.record()}
 
 
 def _measure(cell: Cell, progress: bool) -> dict[str, Any]:

@@ -66,6 +66,7 @@ class Config:
     algorithms: list[Choice]
     stops: list[Choice]
     watch: list[Choice]
+    file: Path | None
 
 
 class _Entry(NamedTuple):
@@ -78,11 +79,11 @@ def read_config(source: str | os.PathLike[str] | Mapping[str, Any]) -> Config:
     """Check a TOML file, or the same as a dict, and build all that it names."""
     if isinstance(source, Mapping):
         name, folder, text = "config", Path.cwd(), json.dumps(dict(source), indent=2, default=_as_json)
-        table = json.loads(text)
+        table, file = json.loads(text), None
     else:
         name, folder, text = os.fspath(source), Path(source).parent, read_text(source)
         with located(name):
-            table = _parse(text)
+            table, file = _parse(text), Path(source)
     with located(name):
         _check_version(next((value for key, value in table.items() if key.lower() == "version"), VERSION))
         table = registry.respell(table, ["version", *_LISTS, *vars(Settings())], "key")
@@ -93,7 +94,7 @@ def read_config(source: str | os.PathLike[str] | Mapping[str, Any]) -> Config:
             rules = {key: _choices(entries[key], partial(_built, Rule)) for key in ("stops", "watch")}
             algorithms = _choices(entries["algorithms"], partial(_built, Algorithm))
             problems = _choices(entries["problems"], partial(_task, tasks.Loader(folder)))
-    return Config(Path(name).name, text, settings, problems, algorithms, **rules)
+    return Config(Path(name).name, text, settings, problems, algorithms, **rules, file=file)
 
 
 def _as_json(value: Any) -> Any:

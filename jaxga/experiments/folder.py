@@ -55,21 +55,28 @@ class Folder:
                 if (self.path / name).exists():
                     raise ValueError(f"{self.path / name} was not written by a sweep; choose another folder")
 
-    def begin(self, index: dict[str, Any]) -> None:
-        """Record a plan. If it leaves out finished cells, the tables that show them are set aside."""
+    def begin(self, index: dict[str, Any], outdated: set[str]) -> None:
+        """Record a plan. If it leaves out finished cells, the tables that show them are set aside.
+
+        So are the files of the cells in `outdated`, which must run again under the same keys.
+        """
         old, keys = self.index(), {cell["key"] for cell in index["cells"]}
-        dropped = [c["key"] for c in old["cells"] if c["key"] not in keys] if old else []
+        dropped = outdated.union(c["key"] for c in (old["cells"] if old else ()) if c["key"] not in keys)
         if finished := sum(map(self.is_finished, dropped)):
             places = (self.path / "superseded" / str(number) for number in itertools.count(1))
             (aside := next(place for place in places if not place.exists())).mkdir(parents=True)
-            with self.writing(aside.relative_to(self.path) / INDEX) as file:
-                file.write((self.path / INDEX).read_bytes())
+            if old:
+                with self.writing(aside.relative_to(self.path) / INDEX) as file:
+                    file.write((self.path / INDEX).read_bytes())
             for name in OUTPUTS:
                 with contextlib.suppress(FileNotFoundError):
                     os.replace(self.path / name, aside / name)
+            for cell in map(_cell_file, outdated):
+                (aside / cell).parent.mkdir(exist_ok=True)
+                os.replace(self.path / cell, aside / cell)
             warn(
                 f"{finished:,} finished cells in {self.path} do not fit this config, since an entry, an "
-                f"objective, the seed or another setting changed; their tables are now in {aside}"
+                f"objective, its data, the seed or another setting changed; their tables are now in {aside}"
             )
         with self.writing(INDEX) as file:
             file.write(json.dumps({"format": FORMAT, "version": VERSION, **index}, indent=1).encode())

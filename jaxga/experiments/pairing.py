@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 import jaxga
+from jaxga.engine.programs import program
 
 
 @contextlib.contextmanager
@@ -28,6 +29,6 @@ def program_of(**arguments: Any) -> Hashable:
     return structure, tuple(map(np.shape, leaves))
 
 
-@jax.jit
+@program()
 def _start(search: jaxga.Search) -> jaxga.State:
     return search.init(0)

@@ -24,6 +24,21 @@ _loaded_modules: set[str] = set()
 class Source:
     module: types.ModuleType
     digest: str
+    folders: tuple[Path, ...]  # the config's, and its own
+    code_files: frozenset[Path]
+
+    @functools.cached_property
+    def names(self) -> set[str]:
+        """The texts in its code and its variables, any of which may name a file."""
+        statements = [
+            statement
+            for file in self.code_files
+            for statement in ast.parse(file.read_bytes(), file).body
+            if not (isinstance(statement, ast.If) and "__main__" in ast.unparse(statement.test))
+        ]
+        nodes = (node for statement in statements for node in ast.walk(statement))
+        texts = {node.value for node in nodes if isinstance(node, ast.Constant)}
+        return {os.fspath(t) for t in (*texts, *vars(self.module).values()) if isinstance(t, str | Path)}
 
 
 def load(path: Path, folder: Path) -> Source:
@@ -47,7 +62,9 @@ def load(path: Path, folder: Path) -> Source:
     read = {Path(file).resolve() for file, written in opened.items() if not written}
     used = _named_modules(path) | imported | {file for file in read if _is_own(file, path.parent, folder)}
     USER_FILES.update(map(str, used))
-    return Source(module, hashlib.sha256("".join(sorted(set(map(_digest, used)))).encode()).hexdigest())
+    digest = hashlib.sha256("".join(sorted(set(map(file_digest, used)))).encode()).hexdigest()
+    code_files = frozenset({path} | {file for file in used if file.suffix == ".py"})
+    return Source(module, digest, (folder, path.parent), code_files)
 
 
 @contextlib.contextmanager
@@ -115,7 +132,7 @@ def _is_own(file: Path, *folders: Path) -> bool:
     )
 
 
-def _digest(file: Path) -> str:
+def file_digest(file: Path) -> str:
     if file.suffix == ".py":  # git changes line ends between systems
         return hashlib.sha256(file.read_bytes().replace(b"\r\n", b"\n")).hexdigest()
     with file.open("rb") as data:

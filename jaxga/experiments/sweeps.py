@@ -13,12 +13,12 @@ import jax
 import numpy as np
 
 from jaxga.checks import warn
-from jaxga.experiments.cells import Cell, environment, plan, run_cell
+from jaxga.engine.team import gather
+from jaxga.experiments.cells import Cell, environment, outdated, plan, run_cell
 from jaxga.experiments.config import Config, read_config
 from jaxga.experiments.folder import Folder
 from jaxga.experiments.report import write_outputs
 
-_PROGRAMS_KEPT = 32  # each holds memory, and memory maps, of which a process may have only so many
 _DONE, _ABORTED = -1, -2  # what process 0 announces in place of a cell's number
 
 
@@ -46,7 +46,7 @@ def sweep(
         progress: Show a progress bar with the time left.
     """
     parsed, folder = read_config(config), Folder(out)
-    cells = plan(parsed)
+    cells = plan(parsed, folder.path)
     if len(set(_gather(zlib.crc32("".join(cell.key for cell in cells).encode()) >> 1))) > 1:
         raise ValueError("the processes were given different configs or objectives; give all the same files")
     if jax.process_index() == 0:
@@ -75,7 +75,7 @@ def _lead(config: Config, cells: list[Cell], folder: Folder, progress: bool) -> 
             "settings": vars(config.settings),
         }
         index |= {"environment": environment(), "cells": [cell.entry() for cell in cells]}
-        folder.begin(index)
+        folder.begin(index, outdated(cells, folder))
         waiting = _waiting(cells, folder)
         try:
             with contextlib.closing(_announcing(cells, waiting, progress and len(waiting) > 1)) as numbers:
@@ -85,8 +85,17 @@ def _lead(config: Config, cells: list[Cell], folder: Folder, progress: bool) -> 
         except KeyboardInterrupt:
             write_outputs(folder)
             raise
+        _note_inputs(cells, folder)
         write_outputs(folder)
     return failures
+
+
+def _note_inputs(cells: list[Cell], folder: Folder) -> None:
+    """A cell that was stored without a note of its data is taken on trust, but not beyond the next change."""
+    for cell in cells:
+        record = folder.record(cell.key) if cell.inputs else None
+        if cell.inputs and record and "runs" in record and "inputs" not in record:
+            folder.store(cell.key, record | {"inputs": cell.inputs.record()})
 
 
 def _waiting(cells: list[Cell], folder: Folder) -> list[int]:
@@ -112,13 +121,7 @@ def _maker(made_with: dict[str, Any]) -> str:
 
 
 def _run(cells: list[Cell], numbers: Iterator[int], progress: bool) -> Iterator[tuple[int, dict[str, Any]]]:
-    programs: set[Hashable] = set()
-    for number in numbers:
-        if cells[number].program not in programs and len(programs) >= _PROGRAMS_KEPT:
-            jax.clear_caches()
-            programs.clear()
-        programs.add(cells[number].program)
-        yield number, run_cell(cells[number], progress)
+    return ((number, run_cell(cells[number], progress)) for number in numbers)
 
 
 def _announcing(cells: list[Cell], numbers: list[int], shown: bool) -> Generator[int]:
@@ -150,6 +153,4 @@ def _gather(number: int) -> list[int]:
     """The number of each process, once all have given theirs."""
     if jax.process_count() == 1:
         return [number]
-    from jax.experimental.multihost_utils import process_allgather
-
-    return process_allgather(np.int32(number)).tolist()
+    return [int(each) for each in gather(np.int32(number), jax.devices())]

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import json
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -30,6 +31,8 @@ _RESULTS = (
 )
 _RULES = ("rule", "run", "fired", "nit", "nfev", "fun", "error", "solved", "early", "wasted")
 _LONGEST_CELL = 32_767  # Excel's limit
+# Where a spreadsheet may start a cell, as it splits on semicolons in much of Europe, if a formula follows.
+_BEFORE_FORMULA = re.compile(r'(?:^|(?<=[;\t\r\n]))(?=[\s"]*[=+\-@])')
 
 
 def write_tables(folder: Folder, index: dict[str, Any]) -> None:
@@ -61,7 +64,9 @@ def _write(
 
 def _results(outcome: Outcome) -> Iterator[dict[str, Any]]:
     runs = outcome.record["runs"]
-    points = [text if len(text) <= _LONGEST_CELL else None for text in map(json.dumps, runs["x"])]
+    # A semicolon can stand only within a label, where JSON has another way to write it.
+    texts = (json.dumps(x).replace(";", "\\u003b") for x in runs["x"])
+    points = [text if len(text) <= _LONGEST_CELL else None for text in texts]
     yield runs | _errors(outcome, outcome.final_costs()) | {"x": points}
 
 
@@ -79,5 +84,5 @@ def _errors(outcome: Outcome, costs: np.ndarray) -> dict[str, Any]:
 
 
 def _as_text(name: str) -> str:
-    """Keep a spreadsheet from running a name as a formula."""
-    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
+    """Keep a spreadsheet from running a name, or a part of it, as a formula."""
+    return _BEFORE_FORMULA.sub("'", name)

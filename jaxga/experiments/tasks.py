@@ -14,10 +14,11 @@ import jax
 import jaxga
 from jaxga.checks import check_number
 from jaxga.engine.host import Host
-from jaxga.experiments import registry, sources
+from jaxga.experiments import registry
 from jaxga.experiments.bounds import read_bounds
 from jaxga.experiments.faults import located
 from jaxga.experiments.notation import Call, parse, write
+from jaxga.experiments.sources import Source, load
 from jaxga.noise import Noisy
 
 _FILE = re.compile(r"(?P<name>.+?\.py:[\w.]+)\s*(?P<arguments>\(.*\))?", re.DOTALL | re.IGNORECASE)
@@ -28,13 +29,14 @@ _LARGEST = sys.float_info.max
 
 @dataclasses.dataclass(frozen=True)
 class Task:
-    """A problem that is ready to run. `identity` changes whenever the problem does."""
+    """A problem that is ready to run. `identity` changes whenever its settings or its code do."""
 
     arguments: dict[str, Any]  # of `minimize`
     maximize: bool
     optimum: float | None
     identity: str
     noise_free: Callable[[Any], Any] | None = None
+    sources: tuple[Source, ...] = ()  # the user's files that define it
 
     def solve(self, **options: Any) -> jaxga.Result:
         return (jaxga.maximize if self.maximize else jaxga.minimize)(**self.arguments, **options)
@@ -66,7 +68,7 @@ class Loader:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._load = functools.cache(lambda path: sources.load(path, folder))
+        self._load = functools.cache(lambda path: load(path, folder))
 
     def task(self, call: Call) -> Task:
         if is_file(call):
@@ -83,7 +85,7 @@ class Loader:
         if (optimum := settings.get("optimum")) is not None:
             check_number("optimum", optimum, -_LARGEST, _LARGEST)
         source = self._source(file)
-        fun, digests = _function(source, file, name), [source.digest]
+        fun, used = _function(source, file, name), [source]
         with located("bounds"):
             bounds = _bounds(settings, fun, source, file)
 
@@ -92,7 +94,7 @@ class Loader:
             constraints = None
         else:
             other, _, function = str(constraints).replace("\\", "/").rpartition(":")
-            digests.append(self._source(other or file).digest)
+            used.append(self._source(other or file))
             constraints = _function(self._source(other or file), other or file, function)
 
         parameters = settings.get("parameters", {})
@@ -112,14 +114,14 @@ class Loader:
         arguments = {"fun": fun, "bounds": bounds, "constraints": constraints}
         if "x0" in settings:
             arguments["x0"] = read_point(settings["x0"], bounds)
-        identity = f"{Call(name, (), settings)} from {' '.join(digests)}"
-        return Task(arguments, settings.get("maximize", False), optimum, identity)
+        identity = f"{Call(name, (), settings)} from {' '.join(each.digest for each in used)}"
+        return Task(arguments, settings.get("maximize", False), optimum, identity, None, tuple(used))
 
-    def _source(self, file: str) -> sources.Source:
+    def _source(self, file: str) -> Source:
         return self._load(self._folder / Path(file).expanduser())
 
 
-def _function(source: sources.Source, file: str, name: str) -> Any:
+def _function(source: Source, file: str, name: str) -> Any:
     found: Any = source.module
     for part in name.split("."):
         if not hasattr(found, part):
@@ -132,7 +134,7 @@ def _function(source: sources.Source, file: str, name: str) -> Any:
     return found
 
 
-def _bounds(settings: dict[str, Any], fun: Any, source: sources.Source, file: str) -> Any:
+def _bounds(settings: dict[str, Any], fun: Any, source: Source, file: str) -> Any:
     if "bounds" in settings:
         return read_bounds(settings["bounds"], settings.get("dim"))
     for owner, name in ((fun, "bounds"), (source.module, "bounds"), (source.module, "BOUNDS")):

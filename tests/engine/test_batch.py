@@ -26,13 +26,13 @@ def expected():
 @pytest.fixture
 def widths(monkeypatch):
     """Limits the lanes to 16 on one core, and records the width of every slice."""
-    seen, step = [], lanes._step_lanes
+    seen, advance = [], lanes.Lanes._advance
 
-    def recording(search, state, *rest):
-        seen.append(len(state.status))
-        return step(search, state, *rest)
+    def recording(self, *rest):
+        seen.append(len(self.occupants))
+        advance(self, *rest)
 
-    monkeypatch.setattr(lanes, "_step_lanes", recording)
+    monkeypatch.setattr(lanes.Lanes, "_advance", recording)
     monkeypatch.setattr(batch, "_lane_bytes", lambda search, words: batch._CPU_BYTES // 16)
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {0}, raising=False)
     return seen

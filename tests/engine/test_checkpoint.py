@@ -14,7 +14,7 @@ import pytest
 
 import jaxga
 from jaxga.algorithms import GA
-from jaxga.engine import archive, checkpoint
+from jaxga.engine import archive, checkpoint, saver
 from jaxga.local import NelderMead
 from jaxga.stop import Evaluations, Generations, Stall
 
@@ -147,8 +147,8 @@ def test_ctrl_c_saves_a_run_on_the_device(path, monkeypatch):
 
 
 def test_the_file_is_kept_up_to_date_within_a_generation(path, tmp_path, monkeypatch):
-    monkeypatch.setattr(checkpoint, "_PAUSE", 0)
-    monkeypatch.setattr(checkpoint, "_PAUSE_PER_SAVE", 0)
+    monkeypatch.setattr(saver, "_PAUSE", 0)
+    monkeypatch.setattr(saver, "_PAUSE_PER_SAVE", 0)
     fun = Counted()
 
     def copying(x, shift):

@@ -92,7 +92,9 @@ def test_an_objective_may_overwrite_its_argument(plain):
 
 
 def test_an_objective_may_use_jax_and_even_search(plain):
-    assert_same(run(jaxga.host(lambda x: jnp.asarray(bowl(x)) * 1)), plain)
+    assert_same(
+        run(jaxga.host(lambda x: jnp.asarray(bowl(x)) * 1)), run(jaxga.host(lambda x: np.float32(bowl(x))))
+    )
     nested = run(jaxga.host(lambda x: bowl(x) + run(jaxga.host(bowl)).fun), generations=0)
     assert nested.fun == bowl(nested.x) + plain.fun
 

@@ -1,6 +1,5 @@
 """A JAX objective in single runs and in the user's own loop."""
 
-import dataclasses
 import os
 import signal
 
@@ -12,7 +11,6 @@ import pytest
 import jaxga
 from jaxga.algorithms import GA
 from jaxga.engine import progress
-from jaxga.engine.function import JaxFunction
 from jaxga.stop import Generations, Rule, Target
 from tests.compilations import compilations
 
@@ -45,11 +43,11 @@ def test_a_run_is_float32_silent_and_without_a_history(plain, capfd):
     assert capfd.readouterr() == ("", "")
 
 
-def test_new_values_neither_retrace_nor_compile(plain):
+def test_new_values_run_the_objectives_python_once_and_compile_nothing(plain):
     traces.clear()
     with compilations() as compiled:
         result = run([(0.5, 9.0), (-4, 4)], key=2**40, target=1e-2, generations=1e3, centre=np.ones(2))
-    assert (compiled, traces, result.reason) == ([], [], "target")
+    assert (compiled, len(traces), result.reason) == ([], 1, "target")
     assert np.sum((np.asarray(result.x) - 1) ** 2) < 1e-2
 
 
@@ -131,32 +129,6 @@ def test_a_users_stateful_rule_works_under_vmap():
     assert (result.status.tolist(), result.success.tolist()) == ([100, 100, 10], [True, True, False])
     idle = np.flatnonzero(np.diff(result.history.fun[2]) == 0) + 1
     assert result.nit.tolist() == [idle[1], idle[8], 50]
-
-
-@dataclasses.dataclass
-class Settings:
-    shift: float
-
-
-class PlainSettings:
-    def __init__(self, shift):
-        self.shift = shift
-
-
-@pytest.mark.parametrize("kind", [Settings, PlainSettings])
-def test_an_object_in_args_that_changes_in_place_is_read_again(kind):
-    def shifted(x, settings):
-        traces.append(x)
-        return x + settings.shift
-
-    def value():
-        return JaxFunction.bind(shifted, (settings,), "fun").at(np.float32(1))
-
-    settings = kind(1.0)
-    traces.clear()
-    assert (value(), value(), len(traces)) == (2, 2, 1)
-    settings.shift = 5.0
-    assert value() == 6
 
 
 def test_with_no_finite_value_the_best_point_is_still_one_that_was_evaluated():

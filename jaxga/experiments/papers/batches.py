@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxga.engine.programs import program
 from jaxga.engine.result import Result
 from jaxga.engine.search import Search
 from jaxga.experiments.papers.one_program import each_run, switch
@@ -29,7 +30,7 @@ def _call(function: Callable[..., Array], x: Array, index: Array) -> Array:
     return function(index, x)
 
 
-@jax.jit
+@program()
 def _run(search: Search, seed: Array, numbers: Array) -> Any:
     def run(number: Array) -> tuple[Result, Population]:
         state = search.advance(search.init(seed, number))

@@ -1,0 +1,66 @@
+"""Taking some leaves out of a user's arguments, and putting others in their place."""
+
+import copy
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+_Rebuild = Callable[[Iterator[Any]], Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Template:
+    """Arguments with gaps. Unlike a pytree's structure, it keeps a dict's order and takes any keys.
+
+    A part without a gap stays the very object that it was.
+    """
+
+    _rebuild: _Rebuild
+
+    @classmethod
+    def split(cls, tree: Any, wanted: Callable[[Any], bool]) -> tuple["Template", list[Any]]:
+        taken: list[Any] = []
+        return cls(_split(tree, wanted, taken)), taken
+
+    def fill(self, leaves: Sequence[Any]) -> Any:
+        return self._rebuild(iter(leaves))
+
+
+def is_numeric(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufc"
+    return isinstance(leaf, jax.Array | int | float | complex)
+
+
+def _split(node: Any, wanted: Callable[[Any], bool], taken: list[Any]) -> _Rebuild:
+    before = len(taken)
+    if wanted(node):
+        taken.append(node)
+        return next
+    children, join = _open(node)
+    parts = [_split(child, wanted, taken) for child in children]
+    if len(taken) == before:
+        return lambda leaves: node
+    return lambda leaves: join([part(leaves) for part in parts])
+
+
+def _open(node: Any) -> tuple[list[Any], Callable[[list[Any]], Any]]:
+    """A node's children, of which a leaf has none, and how to make such a node from others."""
+    if not jax.tree_util.is_tree_node(type(node)):
+        return [], list
+    if not isinstance(node, dict) or type(node).__module__ not in ("builtins", "collections"):
+        children, structure = jax.tree.flatten(node, is_leaf=lambda child: child is not node)
+        return children, functools.partial(jax.tree.unflatten, structure)
+    emptied, keys = copy.copy(node), list(node)
+    emptied.clear()
+
+    def join(values: list[Any]) -> Any:
+        joined = copy.copy(emptied)
+        joined.update(zip(keys, values, strict=True))
+        return joined
+
+    return list(node.values()), join

@@ -1,0 +1,95 @@
+"""Comparing the parameters of JAX's operations by what they do, though each trace makes them anew."""
+
+import dataclasses
+import functools
+import hashlib
+import types
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from jaxga.checks import is_key
+
+# A custom derivative is Python that has not run yet, so it is compared by tracing the gradient.
+DERIVATIVE_RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
+_IGNORED = DERIVATIVE_RULES | {"name"}
+
+
+def likeness(value: Any) -> Hashable:
+    """A key that is equal for two values only if either can stand in for the other."""
+    if type(value) in (int, bool, str, type(None)):
+        return value
+    if isinstance(value, tuple | list):
+        return tuple(map(likeness, value))
+    if isinstance(value, dict):
+        return tuple((name, likeness(part)) for name, part in value.items() if name not in _IGNORED)
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        return _of_jaxpr(value)
+    if isinstance(value, np.ndarray | np.generic | jax.Array | float | complex):
+        return checksum(value)
+    return _Object(value)
+
+
+def checksum(value: Any) -> str:
+    """Of an array's dtype, shape and content."""
+    array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
+    return f"{array.dtype}{array.shape}{hashlib.blake2b(array.tobytes(), digest_size=16).hexdigest()}"
+
+
+def _of_jaxpr(closed: Any) -> Hashable:
+    jaxpr = getattr(closed, "jaxpr", closed)
+    names: dict[Any, int] = {}
+
+    def name(atom: Any) -> Hashable:
+        if isinstance(atom, Literal):
+            return atom.aval, likeness(atom.val)
+        return atom.aval, names.setdefault(atom, len(names))
+
+    inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
+    equations = tuple(
+        (each.primitive, likeness(each.params), *map(name, [*each.invars, *each.outvars]))
+        for each in jaxpr.eqns
+    )
+    return likeness(list(getattr(closed, "consts", ()))), inputs, equations, tuple(map(name, jaxpr.outvars))
+
+
+class _Object:
+    """Anything else, such as a callback. What a function closes over is compared as it is now."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return hash(type(self.value))
+
+    def __eq__(self, other: object) -> bool:
+        try:
+            return isinstance(other, _Object) and _same(self.value, other.value)
+        except Exception:  # an array within an object, an empty cell, a function that closes over itself
+            return False
+
+
+def _same(first: Any, second: Any) -> bool:
+    if first is second or type(first) is not type(second):
+        return first is second
+    parts = _parts(first)
+    if parts is None:
+        # Two mutable objects that are equal now need not stay so.
+        return isinstance(first, Hashable) and bool(first == second)
+    others = _parts(second) or []
+    return len(parts) == len(others) and all(map(_same, parts, others))
+
+
+def _parts(value: Any) -> list[Any] | None:
+    if isinstance(value, types.FunctionType):
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        keywords = tuple((value.__kwdefaults__ or {}).items())
+        return [value.__code__, value.__globals__, value.__defaults__, keywords, *cells]
+    if isinstance(value, functools.partial):
+        return [value.func, value.args, tuple(value.keywords.items())]
+    if dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax."):
+        return [getattr(value, field.name) for field in dataclasses.fields(value)]
+    return list(value) if type(value) is tuple else None

@@ -123,6 +123,23 @@ def test_a_traced_seed_gives_the_words_of_a_plain_one(seed, x64):
     np.testing.assert_array_equal(jax.jit(random.seed_words)(seed), random.seed_words(seed))
 
 
+@pytest.mark.parametrize("wide", [False, True], ids=["float32", "float64"])
+@pytest.mark.parametrize("seed", [-1, -(2**31), 2**31 - 1])
+def test_an_integer_is_the_key_that_jax_makes_of_it(seed, wide):
+    with jax.enable_x64(wide):
+        expected = jax.random.key_data(jax.random.key(seed))
+        for given in (seed, np.int32(seed), np.array(seed), jnp.int32(seed)):
+            np.testing.assert_array_equal(random.seed_words(given), expected)
+        np.testing.assert_array_equal(jax.jit(random.seed_words)(seed), expected)
+
+
+@pytest.mark.parametrize("count", [1, 7, 2**16, 100_003, 2**31 - 1])
+def test_integers_are_the_upper_half_of_a_product(count):
+    key = random.stream(WORDS, 1)
+    bits = np.asarray(jax.random.bits(key, (1000,), np.uint32), np.uint64)
+    np.testing.assert_array_equal(random.integers(key, (1000,), count), bits * count >> 32)
+
+
 @pytest.mark.parametrize("key", [None, 1.5, True, "0", np.arange(3)])
 def test_other_keys_are_refused(key):
     with pytest.raises(TypeError, match="key must be an integer or one JAX key"):

@@ -64,7 +64,10 @@ class Optima(Module):
         apart = _distances(self.genomes[jnp.argmin(rivals)], self.genomes[self.leader], space)
         return (jnp.min(rivals) < jnp.inf) & (apart > _DISTANT)
 
-    def add(self, genome: Array, cost: Array, resolution: Array, descended: Array, space: Space) -> "Optima":
+    def add(
+        self, genome: Array, cost: Array, resolution: Array, descended: Array, space: Space, blur: Array
+    ) -> "Optima":
+        """`blur` is the distance within which noise hides the place of an optimum."""
         gaps = jnp.where(self.costs == cost, 0, jnp.abs(self.costs - cost))
         finest = jnp.nan_to_num(jnp.minimum(self.resolutions, resolution), posinf=0)
         same = (self.hits > 0) & (gaps <= jnp.maximum(3 * finest, 8 * rounding(cost)))
@@ -74,7 +77,7 @@ class Optima(Module):
         )
         slot = jnp.where(known, jnp.argmin(jnp.where(same, self.costs, jnp.inf)), worst)
         here = (jnp.arange(KEPT) == slot) & (known | (self.hits == 0) | (cost < self.costs))
-        moved = _distances(self.genomes, genome, space) > _NEARBY
+        moved = _distances(self.genomes, genome, space) > jnp.clip(blur, _NEARBY, _DISTANT)
         better = here & (~known | (cost < self.costs))
 
         def counted(counts: Array, increment: Any) -> Array:

@@ -18,6 +18,11 @@ from jaxga.stop import Agreement, Observation, Rule
 from jaxga.stop.observation import rounding
 from jaxga.stop.rule import initial_state
 
+# Noise sets apart epochs in one valley by up to this share of their descent, even if it is a fifth of that.
+_NEAR_MISS = 0.05
+# The luckiest of many draws lies about 3σ below the mean, and epochs agree within 3 resolutions, so within σ.
+_LUCK_PER_RESOLUTION = 9
+
 
 class Epoch(Module):
     algorithm: Any
@@ -36,6 +41,8 @@ class RestartsState(Module):
     growth: Array  # how many times the algorithm has been asked for a larger population
     rugged: Array  # the algorithm has seen other valleys, though no epoch may have ended in one
     distant_rival: Array
+    # This step evaluates the epoch's best point again. None if the algorithm measures noise itself.
+    retesting: Array | None
 
 
 class Restarts(Algorithm):
@@ -46,6 +53,7 @@ class Restarts(Algorithm):
         confirmations: How many more epochs must end at the best value, in its own rule.
         tolerance: Two epochs agree if their values differ by at most this share of their descent from a
             typical first point. It is not used if the algorithm tells how finely it resolved its value.
+            After a near miss the best point is evaluated again, and epochs need only agree within any noise.
     """
 
     algorithm: Algorithm
@@ -101,7 +109,8 @@ class Restarts(Algorithm):
     def init(self, key: Array, space: Space) -> RestartsState:
         epoch, none = self._epoch(self.algorithm.init(key, space), space), jnp.int32(0)
         no = jnp.bool_(False)
-        return RestartsState(epoch, no, Optima.empty(space), none, none, no, no)
+        retesting = None if "resolution" in self.algorithm.signals(epoch.algorithm) else no
+        return RestartsState(epoch, no, Optima.empty(space), none, none, no, no, retesting)
 
     def step(self, state: RestartsState, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[Any, Tally]:
         restart_key, step_key, rule_key, finish_key = jax.random.split(key, 4)
@@ -110,10 +119,36 @@ class Restarts(Algorithm):
         )
 
         # The epoch is shown only its own best point, so that it is independent of the others.
-        record, spent, first = tally.best, tally.evaluations, epoch.generation == 0
-        inner, tally = self.algorithm.step(
-            epoch.algorithm, tally.replace(best=epoch.best), step_key, evaluator
+        record, spent, active = tally.best, tally.evaluations, tally.active
+        tally = tally.replace(best=epoch.best)
+        if state.retesting is None:
+            epoch, fired, tally = self._advance(epoch, tally, step_key, rule_key, evaluator)
+        else:
+            tally = tally.replace(active=active & ~state.retesting)
+            advanced, fired, tally = self._advance(epoch, tally, step_key, rule_key, evaluator)
+            epoch, fired = select(state.retesting, epoch, advanced), fired | state.retesting
+            tally = tally.replace(active=active)
+
+        found = (state.optima, state.growth, state.distant_rival, state.retesting)
+        (optima, growth, distant_rival, retesting), tally = evaluator.when(
+            fired, self._conclude, found, tally, epoch, finish_key, evaluator
         )
+        ended = fired if retesting is None else fired & ~retesting
+        epoch = epoch.replace(best=tally.best)
+        best = select(
+            (tally.best.cost < record.cost) | ((spent == 0) & (tally.evaluations > 0)), tally.best, record
+        )
+        rugged = state.rugged | self.algorithm.signals(epoch.algorithm).get("rugged", False)
+        epochs = state.epochs + ended
+        state = RestartsState(epoch, ended, optima, epochs, growth, rugged, distant_rival, retesting)
+        return state, tally.replace(best=best)
+
+    def _advance(
+        self, epoch: Epoch, tally: Tally, step_key: Array, rule_key: Array, evaluator: Evaluator
+    ) -> tuple[Epoch, Array, Tally]:
+        """One generation of the epoch, and whether its rule fired."""
+        spent, first = tally.evaluations, epoch.generation == 0
+        inner, tally = self.algorithm.step(epoch.algorithm, tally, step_key, evaluator)
         rule = epoch.rule
         if self._until.samples:
             rule, tally = evaluator.when(first, self._until.prepare, rule, tally, rule_key, evaluator)
@@ -124,19 +159,7 @@ class Restarts(Algorithm):
         median = jnp.max(jnp.where(ranks(seen.costs) <= len(seen.costs) // 2, seen.costs, -jnp.inf))
         typical = jnp.where(first, median, epoch.typical)
         epoch = Epoch(inner, rule, tally.best, epoch.generation + 1, evaluations, typical)
-
-        ended = jnp.asarray(fired, bool)
-        found = (state.optima, state.growth, state.distant_rival)
-        (optima, growth, distant_rival), tally = evaluator.when(
-            ended, self._conclude, found, tally, epoch, finish_key, evaluator
-        )
-        epoch = epoch.replace(best=tally.best)
-        best = select(
-            (tally.best.cost < record.cost) | ((spent == 0) & (tally.evaluations > 0)), tally.best, record
-        )
-        rugged = state.rugged | seen.signals.get("rugged", False)
-        state = RestartsState(epoch, ended, optima, state.epochs + ended, growth, rugged, distant_rival)
-        return state, tally.replace(best=best)
+        return epoch, jnp.asarray(fired, bool), tally
 
     def finalists(self, state: RestartsState) -> Array:
         current = self.algorithm.finalists(state.epoch.algorithm)[: KEPT - 1]
@@ -185,18 +208,32 @@ class Restarts(Algorithm):
         return self._epoch(inner, space), tally
 
     def _conclude(
-        self, found: tuple[Optima, Array, Array], tally: Tally, epoch: Epoch, key: Array, evaluator: Evaluator
+        self, found: Any, tally: Tally, epoch: Epoch, key: Array, evaluator: Evaluator
     ) -> tuple[Any, Tally]:
-        tally = self.algorithm.finish(epoch.algorithm, tally, key, evaluator)
+        before, growth, _, retesting = found
+        active = tally.active
+        tally = tally if retesting is None else tally.replace(active=active & ~retesting)
+        tally = self.algorithm.finish(epoch.algorithm, tally, key, evaluator).replace(active=active)
         told = self.algorithm.signals(epoch.algorithm)
         genome, cost = told.get("optimum", tally.best.genome), told.get("cost", tally.best.cost)
         descent = jnp.where(evaluator.is_feasible(epoch.typical), epoch.typical - cost, 0)
-        resolution = told.get("resolution", self.tolerance * descent)
+        resolution, blur = told.get("resolution", self.tolerance * descent), jnp.zeros_like(cost)
+        if retesting is not None:
+            # Under noise each epoch's best value is a lucky draw, and no two of those would ever agree.
+            again, tally = evaluator(tally, genome[None], retesting[None])
+            luck = jnp.where(evaluator.is_feasible(again[0]), jnp.abs(again[0] - cost), 0)
+            resolution = jnp.maximum(resolution, luck / _LUCK_PER_RESOLUTION)
+            before = before.replace(resolutions=jnp.maximum(before.resolutions, luck / _LUCK_PER_RESOLUTION))
+            blur = jnp.sqrt(jnp.where(descent > 0, luck / descent, 0))  # how much of a bowl lies within it
         descended = cost < epoch.typical - rounding(epoch.typical)
-        before, growth, _ = found
-        optima = before.add(genome, cost, resolution, descended, evaluator.space)
+        optima = before.add(genome, cost, resolution, descended, evaluator.space, blur)
         # A plateau is no reason for a larger population. Nor is a new record: what found it is the
         # likeliest to find it again. The first two epochs always differ, so that a bias shows.
         new_record = (cost < jnp.min(before.costs)) & (optima.hits[optima.leader] == 1)
         growth += descended & ~(new_record & (growth >= 2))
-        return (optima, growth, optima.has_distant_rival(evaluator.space)), tally
+        concluded = (optima, growth, optima.has_distant_rival(evaluator.space))
+        if retesting is None:
+            return (*concluded, None), tally
+        missed = optima.hits[optima.leader] <= before.hits[before.leader]
+        doubted = ~retesting & missed & (jnp.abs(cost - jnp.min(before.costs)) < _NEAR_MISS * descent)
+        return (*select(doubted, found[:3], concluded), doubted), tally

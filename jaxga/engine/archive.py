@@ -18,7 +18,7 @@ import numpy as np
 from jaxga.checks import is_key
 
 FORMAT = "jaxga checkpoint"
-VERSION = 1
+VERSION = 2
 _HEADER = "header.json"
 
 
@@ -53,9 +53,17 @@ class Archive:
         return jax.tree.map_with_path(fetch, like)
 
 
+def _add_retesting(archive: Archive) -> Archive:
+    """Each state of `Restarts` gains a flag. The checksums that version 2 adds may be absent."""
+    for path, flag in list(archive.arrays.items()):
+        if path.endswith(".distant_rival"):
+            archive.arrays[path.removesuffix("distant_rival") + "retesting"] = np.zeros_like(flag)
+    return archive
+
+
 # MIGRATIONS[n] turns an archive of version n into one of version n + 1. Whoever renames, adds or reshapes a
 # field of a state, an algorithm or a rule raises VERSION and adds one, so that old files keep opening.
-MIGRATIONS: dict[int, Callable[[Archive], Archive]] = {}
+MIGRATIONS: dict[int, Callable[[Archive], Archive]] = {1: _add_retesting}
 
 
 def as_path(name: str, path: Any) -> Path:

@@ -21,6 +21,7 @@ from jaxga.engine.result import Result
 from jaxga.engine.script import Script, ScriptedTally
 from jaxga.engine.search import Search, State
 from jaxga.pytree import Module, select, static
+from jaxga.settings import own_arithmetic
 
 
 class Trials(Module):
@@ -96,6 +97,7 @@ class AskTell(Module):
         _, trials = each_run(_exchange, self, state, blank, blank, np.zeros(runs, np.int32))
         return trials if is_traced(trials) else self._labelled(jax.device_get(trials))
 
+    @own_arithmetic()
     def tell(self, state: State, values: Any, constraints: Any = None) -> State:
         """The next state. A run that has ended stays as it is.
 

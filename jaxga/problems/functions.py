@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxga.pytree import Module, static
+from jaxga.settings import own_arithmetic
 
 Function = Callable[[Any], jax.Array]
 
 
+@own_arithmetic()
 def as_floats(x: Any) -> jax.Array:
     x = jnp.asarray(x)
     return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)
@@ -23,6 +25,7 @@ class Formula(Module):
     code: Callable[..., jax.Array] = static()
     data: dict[str, np.ndarray]
 
+    @own_arithmetic()
     def __call__(self, x: Any) -> jax.Array:
         x = as_floats(x)
         return self.code(x, **{name: jnp.asarray(value, x.dtype) for name, value in self.data.items()})
@@ -34,6 +37,7 @@ class Moved(Module):
     function: Function
     offset: np.ndarray
 
+    @own_arithmetic()
     def __call__(self, x: Any) -> jax.Array:
         x = as_floats(x)
         return self.function(x - jnp.asarray(self.offset, x.dtype))
@@ -46,6 +50,7 @@ class Walled(Module):
     bounds: np.ndarray
     slope: float
 
+    @own_arithmetic()
     def __call__(self, x: jax.Array) -> jax.Array:
         low, high = jnp.asarray(self.bounds, x.dtype).T
         inside = jnp.clip(x, low, high)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxga.checks import check_choice, check_number, is_traced
 from jaxga.pytree import Scalar
+from jaxga.settings import own_arithmetic
 
 # Table 4 of the paper: one pair for each of its eight functions.
 _ADF = (45, 48, 12, 31, 8, 24, 228, 217)
@@ -19,6 +20,7 @@ FITTED_RANGE = (min(_ADF), max(_ADF))
 CORRELATIONS = tuple(_DEGREES)
 
 
+@own_arithmetic()
 def andi(adf: Scalar, correlation: str = "linear") -> jax.Array:
     """The approximate number of decisive iterations: how many generations a search may stall.
 

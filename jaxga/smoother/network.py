@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxga.pytree import Module, Scalar
+from jaxga.settings import own_arithmetic
 from jaxga.smoother.inputs import as_points, as_positive, as_samples
 from jaxga.smoother.precision import Exact, exact, in_float64, unrounded
 
@@ -59,6 +60,7 @@ class Fit(Module):
         return values.reshape(values.shape[:-1] + points.shape[:-1])
 
 
+@own_arithmetic()
 def fit(x: Any, y: Any, *, sigma: Scalar = 1.0) -> Fit:
     """Fit the network to measurements, choosing λ on a grid and then refining it by gradient.
 
@@ -74,6 +76,7 @@ def fit(x: Any, y: Any, *, sigma: Scalar = 1.0) -> Fit:
     return _fit(*map(unrounded, (x, y, as_positive("sigma", sigma))))
 
 
+@own_arithmetic()
 def loocv(x: Any, y: Any, lam: Scalar, *, sigma: Scalar = 1.0) -> jax.Array:
     """The mean squared leave-one-out error of the network, differentiable in every argument.
 

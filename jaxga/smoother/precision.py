@@ -18,6 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxga.checks import is_traced
 from jaxga.pytree import Module
+from jaxga.settings import own_arithmetic
 
 
 class Exact(Module):
@@ -40,6 +41,7 @@ def unrounded(value: Any) -> Any:
     return Exact(np.array(value, np.float64, order="C")[..., None].view(np.uint32))
 
 
+@own_arithmetic()
 def in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call `function` on float64 arrays, and round the floats it returns to the caller's precision.
 
@@ -58,6 +60,7 @@ def _differentiable(function: Callable[..., Any], dtype: Any, *arguments: Any) -
         return _batchable(rounded, *arguments)
 
     @partial(call.defjvp, symbolic_zeros=True)
+    @own_arithmetic()
     def call_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
         moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, Exact | SymbolicZero)]
         with_jacobians = jax.jacrev(lambda *arguments: (function(*arguments),) * 2, moving, has_aux=True)
@@ -78,7 +81,7 @@ def _differentiable(function: Callable[..., Any], dtype: Any, *arguments: Any) -
 def _batchable(function: Callable[..., Any], *arguments: Any) -> Any:
     @custom_vmap
     def call(*arguments: Any) -> Any:
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), own_arithmetic():
             return function(*arguments)
 
     @call.def_vmap

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxga.checks import is_traced
+from jaxga.settings import own_arithmetic
 from jaxga.spaces.discrete import Categorical
 from jaxga.spaces.real import Real
 from jaxga.spaces.space import Space
@@ -15,6 +16,7 @@ from jaxga.spaces.variable import Variable, as_array
 _FORMS = "(low, high) pairs such as [(0, 1), (-5, 5)], or a pytree of jaxga.Real, Integer and the like"
 
 
+@own_arithmetic()
 def as_space(bounds: Any, x0: Any = None, dtype: Any = None) -> Space:
     """Check `bounds` and `x0`. Genes have `dtype`, by default JAX's float, or float32 if the bounds are."""
     variables, structure = jax.tree.flatten(_as_variables(bounds), is_leaf=_is_variable)

@@ -14,6 +14,7 @@ from jax import lax
 
 from jaxga.checks import MAX_COUNT, check_number, check_size, is_traced
 from jaxga.pytree import Scalar
+from jaxga.settings import own_arithmetic
 from jaxga.smoother.precision import in_float64, unrounded
 
 MAX_POPULATION = 1_000
@@ -22,6 +23,7 @@ MIN_PROBABILITY = 1e-12  # below this, rounding in the stationary distribution c
 UNREACHABLE = MAX_COUNT
 
 
+@own_arithmetic()
 def markov_threshold(
     population: int,
     mutation_rate: Scalar,

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxga.checks import check_instance, check_size
 from jaxga.pytree import Module, select, with_dtype
+from jaxga.settings import own_arithmetic
 from jaxga.spaces import Space, as_space
 from jaxga.stop.observation import Observation
 from jaxga.stop.rule import Rule, initial_state
@@ -42,6 +43,7 @@ class Watch(Module):
         names = np.array(["running", *(reason.name for reason in self.rule.reasons)])[np.asarray(self.fired)]
         return names if names.ndim else str(names)
 
+    @own_arithmetic()
     def update(self, points: Any, values: Any) -> "Watch":
         """Show the rule a generation: its points, a row each, and their values. Once fired, it stays so."""
         last, values = self.seen, jnp.asarray(values, self.space.dtype)
@@ -67,6 +69,7 @@ class Watch(Module):
         return select(self.running, self.replace(state=state, seen=seen, fired=jnp.int32(fired)), self)
 
 
+@own_arithmetic()
 def watch(rule: Rule, bounds: Any, population: int, maximize: bool = False) -> Watch:
     """Let `rule` watch another optimiser, which evaluates `population` points in each generation.
 

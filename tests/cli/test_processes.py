@@ -69,7 +69,7 @@ def pair(start, first, second):
     )
 
 
-def test_a_second_run_compiles_nothing(start, cache):
+def test_a_second_run_compiles_nothing_and_a_truncated_entry_is_written_again(start, cache):
     first = output(start("run", "branin", *SMALL))
     entries = set(cache.glob("jaxga/*"))
     assert entries
@@ -80,8 +80,16 @@ def test_a_second_run_compiles_nothing(start, cache):
     assert "PERSISTENT COMPILATION CACHE MISS" not in err
     assert set(cache.glob("jaxga/*")) == entries
 
+    largest = max(entries, key=lambda entry: entry.stat().st_size)
+    largest.write_bytes(largest.read_bytes()[:100])
+    third = start("run", "branin", *SMALL)
+    assert third.communicate(timeout=600) == (first, "")
+    assert largest.stat().st_size > 100
+    assert set(cache.glob("jaxga/*")) == entries
 
-def test_the_users_cache_is_respected_and_an_unusable_one_is_harmless(tmp_path, monkeypatch):
+
+@pytest.fixture
+def settings(monkeypatch):
     class Settings:
         jax_compilation_cache_dir = None
 
@@ -89,6 +97,21 @@ def test_the_users_cache_is_respected_and_an_unusable_one_is_harmless(tmp_path, 
             setattr(self, name, value)
 
     monkeypatch.setattr(jax, "config", settings := Settings())
+    return settings
+
+
+def test_the_cache_drops_what_was_used_longest_ago(settings, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr("jaxga.cli.cache.LIMIT", 250)
+    (folder := tmp_path / "jaxga").mkdir()
+    for name, read_and_written in {"old": (2, 2), "old but used": (9, 1), "new": (5, 5)}.items():
+        (folder / name).write_bytes(bytes(100))
+        os.utime(folder / name, read_and_written)
+    keep_compilations()
+    assert {entry.name for entry in folder.iterdir()} == {"old but used", "new"}
+
+
+def test_the_users_cache_is_respected_and_an_unusable_one_is_harmless(settings, tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
     keep_compilations()

@@ -87,6 +87,9 @@ def assert_lowers_for_cuda(program, *arguments):
     text = jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()
     assert "stablehlo.while" in text
     assert not re.findall(r"callback|infeed|outfeed|stablehlo\.(?:send|recv)|annotate_device_placement", text)
+    # A GPU would round these products, and add such a scatter's floats in any order.
+    assert all("HIGHEST" in line for line in text.splitlines() if re.search(r"dot_general.*f32>", line))
+    assert not re.findall(r"unique_indices = false.*\n.*\n.*stablehlo\.add.*f(?:32|64)>", text)
 
 
 @st.composite

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga.algorithms import GA, Tsoulos
+from jaxga.algorithms import GA, Restarts, Tsoulos
 from jaxga.local import LBFGS
 from jaxga.stop import Generations, Rule, Stall
 
@@ -53,6 +53,16 @@ def test_it_equals_minimize_on_the_host(cap):
     search = jaxga.ask_tell(BOX, max_evaluations=cap, **SMALL)
     expected = jaxga.minimize(jaxga.host(bumpy), BOX, key=3, max_evaluations=cap, **SMALL)
     assert_same(search.result(converse(search, bumpy)), expected)
+
+
+def test_restarts_ask_for_a_lucky_point_again_and_end_under_undeclared_noise():
+    search, measured, sizes = jaxga.ask_tell(BOX, algorithm=Restarts(GA(8), Stall(40))), Measured(), set()
+    state = search.init(0)
+    while state.running and state.nfev < 20_000:
+        trials = search.ask(state)
+        sizes.add(len(trials))
+        state = search.tell(state, [measured(x) for x in trials])
+    assert (search.result(state).reason, sizes) == ("agreement", {1, 8})
 
 
 def test_the_default_algorithm_asks_for_the_points_that_minimize_evaluates():

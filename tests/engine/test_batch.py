@@ -1,6 +1,7 @@
 """A run's result depends on its number alone, however the batch is laid out."""
 
 import functools
+import itertools
 import json
 import os
 import signal
@@ -62,6 +63,38 @@ def test_fewer_runs_are_the_first_of_more(expected, widths, runs):
 def test_cores_share_a_count_that_does_not_divide(expected, widths, monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {0, 1, 2})
     assert outcome(solve()) == expected
+
+
+def test_lanes_are_as_many_as_the_compiled_program_has_room_for(expected, widths, monkeypatch):
+    needs, memory = {}, lanes._step_lanes.memory
+
+    def measuring(search, state, *rest):
+        needs[len(state.status)] = memory(search, state, *rest)
+        return needs[len(state.status)]
+
+    monkeypatch.setattr(lanes._step_lanes, "memory", measuring)
+    solve()
+    monkeypatch.setattr(batch, "_CPU_MEMORY", needs[16] // 3)
+    widths.clear()
+    assert outcome(solve()) == expected
+    assert set(widths) == {4}
+    assert needs[4] <= needs[16] // 3
+
+
+@pytest.mark.parametrize(("name", "calls"), [("_step_lanes", 3), ("_admit_runs", 0), ("_finish_lanes", 1)])
+def test_lanes_narrow_when_memory_runs_out_and_no_run_is_lost(expected, widths, monkeypatch, name, calls):
+    program, count = getattr(lanes, name), itertools.count()
+
+    def scarce(*args):
+        state = next(arg for arg in args if isinstance(arg, jaxga.State))
+        if len(state.status) > 2 and next(count) >= calls:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
+        return program(*args)
+
+    scarce.memory = program.memory
+    monkeypatch.setattr(lanes, name, scarce)
+    assert outcome(solve()) == expected
+    assert widths[-1] == 2
 
 
 def test_the_progress_bar_counts_runs(expected, widths, capfd):

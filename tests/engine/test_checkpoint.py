@@ -1,9 +1,11 @@
+import dataclasses
 import json
 import os
 import shutil
 import signal
 import subprocess
 import sys
+import time
 import zipfile
 from pathlib import Path
 
@@ -161,6 +163,22 @@ def test_the_file_is_kept_up_to_date_within_a_generation(path, tmp_path, monkeyp
     assert rest.calls == 5 * 8 - 21
 
 
+def test_answers_are_saved_while_a_later_call_hangs(path, monkeypatch):
+    monkeypatch.setattr(saver, "_PAUSE", 0.3)
+    monkeypatch.setattr(saver, "_PAUSE_PER_SAVE", 0)
+    fun, held = Counted(), []
+
+    def hanging(x, shift):
+        deadline = time.monotonic() + 20
+        while fun.calls == 7 and held[-1:] != [7] and time.monotonic() < deadline:
+            time.sleep(0.05)
+            held.append(len(archive.read(path).arrays["journal.values"]))
+        return fun(x, shift)
+
+    run(path, jaxga.host(hanging), generations=0)
+    assert held[-1] == 7
+
+
 def test_a_full_disk_costs_neither_the_search_nor_the_old_file(path, monkeypatch):
     def full(descriptor):
         raise OSError(28, "No space left on device")
@@ -214,6 +232,68 @@ def test_the_direction_and_a_host_functions_args_are_checked(path):
         jaxga.maximize(jaxga.host(Counted()), key=3, checkpoint=path, **settings())
     with pytest.raises(ValueError, match="args holds other data"):
         run(path, Counted(), args=(-SHIFT,))
+
+
+@dataclasses.dataclass
+class Simulator:
+    target: float
+    data: Path = Path("january.csv")
+    calls: int = 0
+
+
+def simulate(x, simulator):
+    simulator.calls += 1
+    return np.sum((x - simulator.target) ** 2)
+
+
+@pytest.mark.parametrize("other", [Simulator(2), Simulator(1, Path("february.csv"))])
+def test_objects_in_args_are_checked_though_the_objective_may_change_them(path, other):
+    fun, used = jaxga.host(simulate), Simulator(1)
+    run(path, fun, args=(used,), generations=2)
+    assert run(path, fun, args=(used,), generations=4).nfev == used.calls == 40
+    assert run(path, fun, args=(Simulator(1),), generations=6).nfev == 56
+    with pytest.raises(ValueError, match="args holds other data"):
+        run(path, fun, args=(other,), generations=6)
+
+
+def test_a_loop_of_ones_own_checks_objects_in_args_too(path):
+    search = jaxga.search(jaxga.host(simulate), **settings(args=(Simulator(1),)))
+    state = search.init(0)
+    for _ in range(2):
+        state = search.step(state)
+        jaxga.save(path, search, state)
+    assert jaxga.load(path, jaxga.search(jaxga.host(simulate), **settings(args=(Simulator(1),)))).nfev == 16
+    with pytest.raises(ValueError, match="args holds other data"):
+        jaxga.load(path, jaxga.search(jaxga.host(simulate), **settings(args=(Simulator(2),))))
+
+
+def run_wide(path, fun, **changes):
+    return run(path, fun, bounds=[(-1e4, 1e4)], args=(), **changes)
+
+
+def bowl_at(centre):
+    return lambda x: jnp.sum((x - centre) ** 2)
+
+
+@pytest.mark.parametrize("jax_changed", [False, True])
+def test_an_optimum_that_moved_a_little_in_a_wide_box_is_noticed(path, jax_changed, monkeypatch):
+    first = run_wide(path, bowl_at(1.0))
+    if jax_changed:
+        monkeypatch.setattr(jax, "__version__", "99")
+    assert_same(run_wide(path, bowl_at(1.0)), first)
+    with pytest.raises(ValueError, match="fun gives other values" + " at the best point" * jax_changed):
+        run_wide(path, bowl_at(1.3))
+
+
+def test_a_change_far_from_every_probe_is_noticed_and_a_mere_rewriting_is_not(path):
+    first = run_wide(path, bowl_at(1.5), constraints=lambda x: x - 7)
+    assert_same(run_wide(path, lambda x: jnp.square(x[0] - 1.5), constraints=lambda x: x - 7), first)
+    with pytest.raises(ValueError, match="fun gives other values"):
+        run_wide(
+            path, lambda x: jnp.where(abs(x[0] - 5) < 0.1, -9, bowl_at(1.5)(x)), constraints=lambda x: x - 7
+        )
+    with pytest.raises(ValueError, match="constraints gives other values"):
+        run_wide(path, bowl_at(1.5), constraints=lambda x: x - 7.01)
 
 
 def flip_a_stored_number(saved):

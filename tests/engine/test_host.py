@@ -1,9 +1,12 @@
 """Host objectives in single runs. Most tests share the one program that `run` compiles."""
 
+import enum
+import functools
 import multiprocessing
 import os
 import signal
 import threading
+import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
@@ -81,6 +84,65 @@ def test_args_arrive_untouched():
     args, seen = ("text", {"a": None}, np.arange(3), 2**70), []
     run(jaxga.host(lambda x, *given: seen.append(given) or 0), args=args)
     assert all(given is passed for given, passed in zip(seen[0], args, strict=True))
+
+
+def test_dicts_in_args_keep_any_keys_and_their_order_and_jax_keys_arrive_under_jit():
+    Side, seen = enum.Enum("Side", "LEFT RIGHT"), []
+
+    def solve(key, number):
+        table = {Side.RIGHT: number, Side.LEFT: 2, "key": key}
+        return run(jaxga.host(lambda x, *given: seen.append(given) or 0), args=(table, labels), generations=0)
+
+    labels, keys = {"b": "text", 1: None}, jax.random.split(jax.random.key(5), 2)
+    for call in (solve, jax.jit(solve)):
+        jax.block_until_ready(call(keys[1], 1.5))
+        table, given = seen.pop()
+        assert given is labels
+        assert list(table.items()) == [(Side.RIGHT, 1.5), (Side.LEFT, 2), ("key", keys[1])]
+
+
+@pytest.mark.parametrize("wide", [False, True], ids=["float32", "float64"])
+@pytest.mark.parametrize("where", ["caller", "thread pool", "constraints", "jit"])
+def test_a_host_function_has_its_callers_precision(wide, where):
+    seen = set()
+
+    def score(x):
+        seen.add(jax.config.jax_enable_x64)
+        return float(jnp.sum((jax.random.normal(jax.random.key(0), (3,)) - x[0]) ** 2))
+
+    with jax.enable_x64(wide), ThreadPoolExecutor(2) as pool:
+        fun = jaxga.host(score, executor=pool if where == "thread pool" else None)
+        solve = functools.partial(
+            run, fun, constraints=(lambda x: -score(x)) if where == "constraints" else None
+        )
+        result = jax.device_get((jax.jit(solve) if where == "jit" else solve)())
+        assert result.fun == score(result.x)
+    assert seen == {wide}
+
+
+def test_a_host_search_stays_off_an_accelerator(plain, monkeypatch):
+    def devices(backend=None):
+        return real("cpu") if backend == "cpu" else pytest.fail("the default backend was used")
+
+    real = jax.devices
+    monkeypatch.setattr(jax, "devices", devices)
+    assert_same(run(jaxga.host(bowl)), plain)
+
+
+@pytest.mark.parametrize("failure", [lambda: 1 / 0, lambda: "no number"], ids=["raises", "bad answer"])
+def test_when_one_task_fails_the_others_answers_are_kept(failure):
+    meeting, values = threading.Barrier(8, timeout=60), []
+
+    def simulate(x):
+        if meeting.wait() == 0:
+            return failure()
+        time.sleep(0.2)
+        values.append(bowl(x))
+        return bowl(x)
+
+    with ThreadPoolExecutor(8) as pool, pytest.raises((ZeroDivisionError, TypeError)) as caught:
+        run(jaxga.host(simulate, executor=pool))
+    assert (caught.value.partial_result.nfev, caught.value.partial_result.fun) == (7, min(values))
 
 
 def test_an_objective_may_overwrite_its_argument(plain):

@@ -10,10 +10,12 @@ import numpy as np
 import pytest
 
 import jaxga
+from jaxga.algorithms import GA, Restarts
 from jaxga.engine import archive
+from jaxga.stop import Stall
 
 FOLDER = Path(__file__).parent / "checkpoints"
-ALGORITHMS = {"ga": jaxga.algorithms.GA(population=8), "auto": None}
+ALGORITHMS = {"ga": GA(population=8), "auto": None, "restarts": Restarts(GA(8), Stall(10))}
 SPENT = 203
 
 
@@ -28,7 +30,11 @@ def run(name, path, cap):
     return jaxga.minimize(jaxga.host(bowl), [(-5, 5), (-4, 6)], **options), len(calls)
 
 
-@pytest.mark.parametrize("kept", sorted(FOLDER.glob("*.npz")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "kept",
+    [path for name in ALGORITHMS for path in sorted(FOLDER.glob(f"{name}-*.npz"))],
+    ids=lambda path: path.stem,
+)
 def test_an_old_checkpoint_gives_its_result_and_goes_on(kept, tmp_path):
     name, path = kept.stem.split("-")[0], shutil.copy(kept, tmp_path)
     stored, calls = run(name, path, SPENT)
@@ -38,6 +44,22 @@ def test_an_old_checkpoint_gives_its_result_and_goes_on(kept, tmp_path):
     assert calls < result.nfev
     assert result.fun < stored.fun
     np.testing.assert_allclose(result.x, [1, -2], atol=1e-3)
+
+
+def run_on_device(path, cap, centre=1.0):
+    def bowl(x, label, data):
+        return data["scale"] * (x[0] - centre) ** 2
+
+    options = {"algorithm": GA(8), "max_evaluations": cap, "checkpoint": path}
+    return jaxga.minimize(bowl, [(-1e4, 1e4)], key=-1, args=("text", {"scale": 2.0, "n": 3}), **options)
+
+
+def test_a_jax_objective_of_version_1_with_a_negative_key_goes_on_unless_it_has_changed(tmp_path):
+    path = shutil.copy(FOLDER / "device-1.npz", tmp_path)
+    with pytest.raises(ValueError, match="other values at the best point"):
+        run_on_device(path, 800, centre=1.3)
+    assert run_on_device(path, 800).fun == np.load(FOLDER / "device-1.npz")["result.fun"]
+    assert run_on_device(path, 900).nfev > 800
 
 
 def test_the_present_version_has_a_file():

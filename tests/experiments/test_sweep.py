@@ -1,3 +1,4 @@
+import csv
 import errno
 import gzip
 import json
@@ -225,6 +226,18 @@ def test_names_stay_text_and_runs_without_a_value_are_shown(own, tmp_path):
     assert "<script" not in page
     assert "&lt;script&gt;é" in page
     assert "nan" not in page
+
+
+@pytest.mark.parametrize("name", ["a;=1+1", 'a; "@b', "a\t-1", "a\n+1"])
+def test_no_part_of_a_name_or_a_choice_becomes_a_formula_on_other_separators(tmp_path, name):
+    (tmp_path / "own.py").write_text(f"import jaxga\nbounds = jaxga.Categorical([{name!r}])\nf = len")
+    problem = {"name": f"{tmp_path}/own.py:f", "host": True, "label": name}
+    jaxga.sweep(CONFIG | {"problems": [problem], "stops": "generations(3)"}, tmp_path / "out")
+    lines = rows(tmp_path / "out").decode().splitlines()
+    for separator in ",;\t":
+        cells = [cell for line in lines for cell in next(csv.reader([line], delimiter=separator))]
+        assert not [cell for cell in cells if cell.lstrip(' "').startswith(tuple("=+-@"))]
+    assert json.loads(pd.read_csv(tmp_path / "out" / "results.csv").x[0]) == name
 
 
 def test_a_noisy_problem_is_judged_without_its_noise(tmp_path):

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxga import random
@@ -108,7 +109,10 @@ def search(
 ) -> Search:
     """The search of `minimize` as pure `init`, `step` and `result`, for a loop of your own."""
     space = as_space(bounds, x0)
-    called = callees(fun, constraints, args, space, savable=True)
+    called = callees(fun, constraints, args, space, (algorithm, stop, max_evaluations), savable=True)
+    for callee in called:
+        if not is_tracing():  # or each step would send the data to the device again
+            callee.on_device = jax.device_put(callee.on_device)
     evaluator = make_evaluator(called, space, maximize, supervisor=None)
     return assemble(evaluator, algorithm, stop, max_evaluations, history, called[0].samples)
 
@@ -180,7 +184,8 @@ def _optimize(
         _check_resumable(runs)
     bounds = list(bounds) if isinstance(bounds, zip) else bounds
     space = as_space(bounds, x0, np.float64 if is_declared_host(fun) and not is_tracing() else None)
-    called = callees(fun, constraints, args, space, savable=checkpoint is not None)
+    options = (words, algorithm, stop, max_evaluations)
+    called = callees(fun, constraints, args, space, options, savable=checkpoint is not None)
 
     def assembled(space: Space, supervisor: Supervisor | None) -> Search:
         evaluator = make_evaluator(called, space, maximize, supervisor)

@@ -58,9 +58,8 @@ def _fold_in(key: Array, number: Array) -> Array:
 
 
 def _seed(number: Array) -> Array:
-    number = number.astype(jax.dtypes.canonicalize_dtype(int))
-    high = number >> 32 if number.dtype.itemsize == 8 else jnp.zeros_like(number)
-    return jnp.stack([high, number]).astype(np.uint32)
+    unsigned = number.astype(jax.dtypes.canonicalize_dtype(np.uint64))
+    return jnp.stack([unsigned >> 16 >> 16, unsigned]).astype(np.uint32)
 
 
 _GENERATOR = define_prng_impl(

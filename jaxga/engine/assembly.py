@@ -30,7 +30,9 @@ EVALUATIONS_PER_GENE = 50_000  # the default cap
 class Callee:
     """A user's function, and where it will run: on the device if JAX can trace it, else on the host."""
 
-    def __init__(self, role: str, fun: Any, args: Any, space: Space, on_host: bool = False) -> None:
+    def __init__(
+        self, role: str, fun: Any, args: Any, space: Space, options: Any, on_host: bool = False
+    ) -> None:
         if not callable(fun):
             raise TypeError(f"{role} must be callable, got {fun!r}; pass one function {role}(x, *args)")
         self.role, self.args, self.samples = role, args if isinstance(args, tuple) else (args,), 0
@@ -46,14 +48,14 @@ class Callee:
         self.settings = Settings.current()
         self.first_checksum: bytes | None = None
         if not (on_host or isinstance(fun, Host)):
-            self._try_device(fun, space)
+            self._try_device(fun, space, options)
 
-    def _try_device(self, fun: Callable[..., Any], space: Space) -> None:
+    def _try_device(self, fun: Callable[..., Any], space: Space, options: Any) -> None:
         if space.is_labelled:
             self.obstacle = "a Categorical has choices that no JAX array can hold"
             return
         try:
-            traced = Trace.of(fun, self.args, space, noisy=self.samples > 0)
+            traced = Trace.of(fun, self.args, space, self.samples > 0, options)
         except Exception as error:  # if the function is at fault, it raises again on the host, as itself
             self.obstacle = f"{type(error).__name__}: {error}".splitlines()[0].rstrip(". ")
             return
@@ -80,11 +82,15 @@ def is_declared_host(fun: Any) -> bool:
     return isinstance(fun.fun if isinstance(fun, Noisy) else fun, Host)
 
 
-def callees(fun: Any, constraints: Any, args: Any, space: Space, savable: bool) -> list[Callee]:
-    """The objective, and the constraints if there are any, which follow it to the host."""
-    called = [Callee("fun", fun, args, space)]
+def callees(fun: Any, constraints: Any, args: Any, space: Space, options: Any, savable: bool) -> list[Callee]:
+    """The objective, and the constraints if there are any, which follow it to the host.
+
+    `options` is a pytree of the search's other inputs.
+    """
+    called = [Callee("fun", fun, args, space, options)]
     if constraints is not None:
-        called.append(Callee("constraints", constraints, args, space, on_host=called[0].on_device is None))
+        on_host, options = called[0].on_device is None, (options, called[0].on_device)
+        called.append(Callee("constraints", constraints, args, space, options, on_host))
     if savable and not is_tracing():
         for callee in called:
             callee.remember_args(space)

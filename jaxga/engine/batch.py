@@ -44,6 +44,9 @@ def run_batch(
         result = _run_share(search, words, own or range(1), local_devices(devices), supervisor, shown)
     except Exception as error:  # the others must hear of it, or they would wait for ever
         supervisor.failure = supervisor.failure or error
+    except BaseException:
+        team.leave()
+        raise
     most = max(map(len, shares))
     everyone = team.exchange(jax.tree.map(lambda rows: np.resize(rows, (most, *rows.shape[1:])), result))
     if everyone is None:

@@ -15,9 +15,11 @@ SIZE = 16  # bytes
 _DEEPEST = 60  # well within Python's limit on recursion
 # Their objects differ from one process to the next, and say nothing of the problem.
 _MACHINERY = (
-    *("_io", "_queue", "_thread", "asyncio", "concurrent", "distributed", "logging", "multiprocessing"),
+    *("_queue", "_thread", "asyncio", "concurrent", "distributed", "logging", "multiprocessing"),
     *("numpy.random", "queue", "random", "socket", "subprocess", "tempfile", "threading", "tqdm", "weakref"),
 )
+# These hold addresses, and stand for data or code that lies elsewhere.
+_HANDLES = ("_cffi_backend", "_ctypes", "_io", "cffi", "ctypes")
 
 
 class Contents:
@@ -78,7 +80,8 @@ class Contents:
             return value.__name__, cells, value.__defaults__, value.__kwdefaults__, self.code(value)
         if isinstance(value, enum.Enum):
             return kind.__name__, value.name, value.value
-        if any(_is_machinery(base.__module__) for base in kind.__mro__):
+        if _comes_from(kind, _MACHINERY + _HANDLES):
+            self.met_handle |= _comes_from(kind, _HANDLES)
             return kind.__name__
         if callable(value) and hasattr(value, "__wrapped__") and not isinstance(value, types.MethodType):
             return value.__wrapped__
@@ -94,8 +97,8 @@ class Contents:
         return kind, arguments, state, list(entries or ()), dict(pairs or ())
 
 
-def _is_machinery(module: str) -> bool:
-    return any(module == name or module.startswith(f"{name}.") for name in _MACHINERY)
+def _comes_from(kind: type, packages: tuple[str, ...]) -> bool:
+    return any(f"{base.__module__}.".startswith(f"{name}.") for base in kind.__mro__ for name in packages)
 
 
 def _hashed(summary: str | bytes) -> bytes:

@@ -28,6 +28,7 @@ def run_eagerly(
     """The search starts from the first of `keys`. A checkpoint may have started from another."""
     functions = search.evaluator.objective, search.evaluator.constraints
     hosted = [function for function in functions if isinstance(function, HostFunction)]
+    keys = jax.device_get(keys)  # a key may be bound to another device
     words = keys[0]
     try:
         if runs is None:

@@ -44,11 +44,11 @@ def _operations(block: Block) -> list[Any]:
 
 
 def _plain_parts(key: Any) -> Iterator[Any]:
-    """The parts of a key that read the same in another process."""
+    """The numbers and checksums in a key, which read the same in another process."""
     if isinstance(key, tuple):
         for part in key:
             yield from _plain_parts(part)
-    elif isinstance(key, int | str):
+    elif isinstance(key, int | bytes):
         yield key
 
 

@@ -17,7 +17,7 @@ from jaxga.engine.formula import Formula
 from jaxga.engine.likeness import DERIVATIVE_RULES, likeness
 from jaxga.engine.programs import program
 from jaxga.engine.reading import equations, read
-from jaxga.engine.sharding import MeshUse, as_traced, mesh_use, unchecked
+from jaxga.engine.sharding import MeshUse, as_traced, mesh_use, meshes_to_trace_under, unchecked
 from jaxga.pytree import Module, static
 from jaxga.spaces import Space
 
@@ -47,20 +47,36 @@ class Trace(NamedTuple):
     mesh_use: MeshUse
 
     @classmethod
-    def of(cls, fun: Callable[..., Any], args: tuple[Any, ...], space: Space, noisy: bool) -> "Trace":
-        """Run the function's Python, which raises whatever keeps JAX from running it."""
+    def of(
+        cls, fun: Callable[..., Any], args: tuple[Any, ...], space: Space, noisy: bool, options: Any
+    ) -> "Trace":
+        """Run the function's Python, which raises whatever keeps JAX from running it.
+
+        `options` are the search's other inputs, which may tell of a mesh.
+        """
         template, numbers = Template.split((fun, args), is_numeric)
 
-        # JAX remembers a trace by its function, so this one is new at each call.
-        def call(numbers: list[Any], point: Any, seeds: list[Array]) -> Any:
-            fun, args = template.fill(numbers)
-            return fun(point, *(jax.random.wrap_key_data(seed, impl="threefry2x32") for seed in seeds), *args)
-
         point = jax.tree.map(_plain_type, _blank_point.eval_shape(space))
-        inputs = (numbers, point, [jax.ShapeDtypeStruct((2,), np.uint32)] * noisy)
-        with unchecked():
-            jaxpr, output = jax.make_jaxpr(call, return_shape=True)(*inputs)
-        return cls(jaxpr, output, numbers, mesh_use(jaxpr, numbers, lambda: jax.eval_shape(call, *inputs)))
+        seeds = [jax.ShapeDtypeStruct((2,), np.uint32)] * noisy
+
+        def trace(types: list[Any]) -> "Trace":
+            # JAX remembers a trace by its function, so this one is new each time.
+            def call(numbers: list[Any], point: Any, seeds: list[Array]) -> Any:
+                fun, args = template.fill(numbers)
+                return fun(point, *(jax.random.wrap_key_data(s, impl="threefry2x32") for s in seeds), *args)
+
+            with unchecked():
+                jaxpr, output = jax.make_jaxpr(call, return_shape=True)(types, point, seeds)
+            use = mesh_use(jaxpr, numbers, lambda: jax.eval_shape(call, types, point, seeds))
+            return cls(jaxpr, output, numbers, use)
+
+        first = trace(numbers)
+        for mesh in meshes_to_trace_under(first.jaxpr, first.mesh_use, (numbers, space, options)):
+            with contextlib.suppress(Exception), jax.sharding.use_abstract_mesh(mesh):
+                return trace(
+                    numbers if mesh.explicit_axes else list(map(_plain_type, map(jax.typeof, numbers)))
+                )
+        return first
 
 
 class JaxFunction(Function):
@@ -138,7 +154,7 @@ def _gradient_likeness(formula: Formula, data: list[Any], inputs: list[Any]) -> 
 
 
 def _plain_type(array: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(array.shape, array.dtype)
+    return jax.ShapeDtypeStruct(array.shape, array.dtype, weak_type=getattr(array, "weak_type", False))
 
 
 @program()  # so that the formula is read once, however often a search calls it

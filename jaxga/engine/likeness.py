@@ -33,10 +33,10 @@ def likeness(value: Any) -> Hashable:
     return _Object(value)
 
 
-def checksum(value: Any) -> str:
+def checksum(value: Any) -> bytes:
     """Of an array's dtype, shape and content."""
     array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
-    return f"{array.dtype}{array.shape}{hashlib.blake2b(array.tobytes(), digest_size=16).hexdigest()}"
+    return f"{array.dtype}{array.shape}".encode() + hashlib.blake2b(array.tobytes(), digest_size=16).digest()
 
 
 def _of_jaxpr(closed: Any) -> Hashable:

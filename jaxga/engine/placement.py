@@ -22,7 +22,7 @@ class Placement:
         """`functions` are the objective and any constraints, with None for one that runs on the host."""
         on_host = functions[0] is None
         traced = [function for function in functions if function is not None]
-        if any(function.mesh_use.spread for function in traced):
+        if any(function.mesh_use.needs_mesh for function in traced):
             _check_spread(traced, devices)
             return cls([], on_host)
         return cls(_default_devices(on_host) if devices is None else _checked(devices), on_host)

@@ -13,7 +13,7 @@ import jax
 from jax import lax
 from jax.extend.core import Primitive, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from jaxga.engine.reading import OPENED, equations
 from jaxga.pytree import Module, static
@@ -28,6 +28,7 @@ _REMEDY = (
 class MeshUse(Module):
     """What a user's function does with a mesh."""
 
+    needs_mesh: bool = static()  # it cannot be moved to one device
     spread: frozenset[Any] = static()  # axes over which it spreads its own work
     typed: frozenset[Any] = static()  # explicit axes that the types in its custom derivatives or such name
     communicates: bool = static()  # with the other devices of an enclosing `shard_map` or `pmap`
@@ -37,29 +38,31 @@ class MeshUse(Module):
 def mesh_use(traced: Any, numbers: list[Any], checked_output: Callable[[], Any]) -> MeshUse:
     """`checked_output` traces the function again, with the types that `unchecked` leaves out."""
     spread: set[Any] = set()
-    typed: set[Any] = set()
+    meshes: set[Any] = set()
+    context = jax.sharding.get_abstract_mesh()
     for equation in equations(traced.jaxpr):
         types = [getattr(atom.aval, "sharding", None) for atom in (*equation.invars, *equation.outvars)]
         for part in (*types, *equation.params.values()):
             if isinstance(part, NamedSharding):
                 spread.update(jax.tree.leaves(tuple(part.spec)))
-        if equation.primitive.name not in OPENED and any(jaxprs_in_params(equation.params)):
-            typed.update(jax.sharding.get_abstract_mesh().explicit_axes)
-            typed.update(*(part.mesh.explicit_axes for part in types if part is not None))
+        if _is_kept_whole(equation):
+            meshes.update([context], (part.mesh for part in types if part is not None))
         if equation.primitive.name == "shard_map":
             spread.update(equation.params["mesh"].axis_names)
-    manual = jax.sharding.get_abstract_mesh().manual_axes
+    manual = context.manual_axes
     communicates = any(getattr(effect, "name", None) in manual for effect in traced.effects)
     reduced = varying_axes((numbers, traced.consts)) if communicates else frozenset()
     if reduced:
         reduced -= varying_axes(checked_output())
-    return MeshUse(frozenset(spread).difference(manual), frozenset(typed), communicates, reduced)
+    typed = frozenset(axis for mesh in meshes for axis in mesh.explicit_axes)
+    needs_mesh = bool(spread) or not all(mesh.empty for mesh in meshes)
+    return MeshUse(needs_mesh, frozenset(spread).difference(manual), typed, communicates, reduced)
 
 
 def across_mesh(jitted: Callable[..., Any], args: tuple[Any, ...], leaves: list[Any]) -> Any:
     """`jitted(*args)`, also inside `shard_map`, and under `vmap` over an explicit axis."""
     context = jax.sharding.get_abstract_mesh()
-    placed = next((leaf for leaf in leaves if isinstance(leaf, jax.Array) and not _mesh(leaf).empty), None)
+    placed = _first_placed(leaves)
     mesh = _mesh(placed) if context.empty and placed is not None else context
     if not mesh.explicit_axes and not mesh.manual_axes:
         return jitted(*args)
@@ -74,6 +77,22 @@ def across_mesh(jitted: Callable[..., Any], args: tuple[Any, ...], leaves: list[
         else:
             results = jitted(*args)
     return jax.tree.map(lambda leaf: _retyped(leaf, varying), results)
+
+
+def meshes_to_trace_under(traced: Any, use: MeshUse, inputs: Any) -> list[Any]:
+    """Contexts in which to trace a function again, the best first, if its search meets explicit axes.
+
+    An operation that is kept whole keeps its types, so it should be traced as the search will be.
+    """
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.empty and is_tracing():
+        placed = _first_placed(jax.tree.leaves((inputs, traced.consts)))
+        mesh = mesh if placed is None else _mesh(placed)
+    if not mesh.explicit_axes or not any(map(_is_kept_whole, equations(traced.jaxpr))):
+        return []
+    automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
+    # The first fails for a function that closes over a value with explicit axes.
+    return [mesh] if use.spread else [automatic, mesh]
 
 
 def as_traced(function: Callable[..., Any], use: MeshUse, *args: Any) -> Any:
@@ -120,6 +139,11 @@ def _naming_what_works() -> Iterator[None]:
         raise ValueError(f"{_REMEDY} JAX said: {error}") from error
 
 
+def _is_kept_whole(equation: Any) -> bool:
+    """Whether it holds a trace of its own, into which a formula does not look."""
+    return equation.primitive.name not in OPENED and bool(list(jaxprs_in_params(equation.params)))
+
+
 def _is_use(node: Any) -> bool:
     return isinstance(node, MeshUse)
 
@@ -138,6 +162,10 @@ def _with_automatic_axes(jitted: Callable[..., Any], args: tuple[Any, ...], axes
 
 def _mesh(array: Any) -> Any:
     return array.aval.sharding.mesh
+
+
+def _first_placed(leaves: list[Any]) -> Any:
+    return next((leaf for leaf in leaves if isinstance(leaf, jax.Array) and not _mesh(leaf).empty), None)
 
 
 def _entering(leaf: Any, axes: frozenset[Any]) -> Any:

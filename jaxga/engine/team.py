@@ -64,6 +64,11 @@ class Team:
             self._supervisor.failure = self._supervisor.failure or interruption
         return None
 
+    def leave(self) -> None:
+        """Tell the others that no share will come from here, without waiting for them."""
+        self._state = _FAILED
+        self._done.set()
+
     def _keep_in_touch(self) -> None:
         try:
             while True:

@@ -135,7 +135,7 @@ def _texts(constants: Iterable[Any]) -> Iterator[str]:
 
 def _mentioned(variables: dict[str, Any], names: set[str], depth: int) -> dict[str, Any]:
     """The variables of these names, with the user's modules among them opened likewise."""
-    found = {name: variables[name] for name in sorted(names & variables.keys())}
+    found = {name: variables[name] for name in sorted(names & variables.keys() - {"__name__"})}
     for name, value in found.items():
         if depth and isinstance(value, types.ModuleType) and _is_users(value):
             found[name] = _mentioned(vars(value), names, depth - 1)

@@ -101,17 +101,20 @@ def test_an_objective_with_a_while_loop_over_an_explicit_axis():
     assert_found(jax.jit(jax.vmap(solve))(sharded(AxisType.Explicit)[1]))
 
 
+def test_sharded_keys_and_an_objective_with_a_custom_derivative():
+    def solve(key):
+        return jaxga.minimize(miss, BOX, key, args=(1.0,), **POLISHED).x[0]
+
+    _, keys = sharded(AxisType.Explicit, jax.random.split(jax.random.key(0), 4))
+    assert_found(jax.jit(jax.vmap(solve))(keys), 1)
+
+
 def test_a_form_that_jax_forbids_is_answered_with_one_that_works():
-    def solve(centre):
-        def halved(x):
-            gap = jax.nn.relu(x[0] - centre) - jnp.minimum(x[0] - centre, 0)
-            return jax.lax.while_loop(lambda gap: gap > 11, lambda gap: gap / 2, gap)
-
-        return jaxga.minimize(halved, BOX, **QUICK).x[0]
-
+    search = jaxga.search(miss, BOX, args=(1.0,), **QUICK)  # before there is a mesh
+    solve = jax.jit(jax.vmap(lambda seed: search.advance(search.init(seed)).x[0]))
     with pytest.raises(ValueError, match=r"axis_types=\(AxisType.Auto"):
-        jax.jit(jax.vmap(solve))(sharded(AxisType.Explicit)[1])
-    assert_found(jax.jit(jax.vmap(solve))(sharded(AxisType.Auto)[1]))
+        solve(sharded(AxisType.Explicit, np.arange(4))[1])
+    assert_found(solve(sharded(AxisType.Auto, np.arange(4))[1]), 1)
 
 
 def test_a_loop_of_ones_own_with_sharded_keys():
@@ -176,6 +179,7 @@ def test_one_search_on_sharded_data_under_a_mesh(kind, runs):
     with jax.set_mesh(mesh):
         assert_found(fit(args=(centres,)).x, 1.5)
         assert_found(fit(args=(2.0,)).x, 2)
+        assert_found(jaxga.minimize(miss, BOX, args=(jnp.ones(1),), runs=runs, **POLISHED).x, 1)
 
 
 def test_searches_along_one_axis_on_data_along_another():

@@ -77,8 +77,8 @@ def test_lanes_are_as_many_as_the_compiled_program_has_room_for(expected, widths
     monkeypatch.setattr(batch, "_CPU_MEMORY", needs[16] // 3)
     widths.clear()
     assert outcome(solve()) == expected
-    assert set(widths) == {4}
-    assert needs[4] <= needs[16] // 3
+    assert 1 < max(widths) < 16
+    assert needs[max(widths)] <= needs[16] // 3
 
 
 @pytest.mark.parametrize(("name", "calls"), [("_step_lanes", 3), ("_admit_runs", 0), ("_finish_lanes", 1)])

@@ -1,4 +1,5 @@
 import collections
+import ctypes
 import dataclasses
 import enum
 import functools
@@ -53,6 +54,7 @@ KINDS = {
     "partial": lambda n: functools.partial(max, n),
     "jitted": lambda n: jax.jit(lambda x: x + n),
     "method": lambda n: Settings(n).__eq__,
+    "beside an address": lambda n: [ctypes.pointer(ctypes.c_int()), ctypes.pythonapi, n],
     "cycle beside a lock": linked,
 }
 

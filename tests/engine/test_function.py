@@ -161,6 +161,12 @@ def test_a_dict_in_args_keeps_its_order_and_may_have_any_keys():
         assert read(first_less_second, table).at(np.float32([0])) == 4
 
 
+def test_numbers_within_a_named_tuple_are_traced():
+    Data = collections.namedtuple("Data", "table label")
+    function = read(lambda x, data: data.table[x[0].astype(int)], Data(np.arange(3.0, 6.0), "text"))
+    assert function.at(np.float32([1])) == 4
+
+
 def test_a_closures_data_is_freed():
     kept = []
     for value in (1.0, 2.0):

@@ -45,6 +45,7 @@ class Trace(NamedTuple):
     output: Any
     numbers: list[Any]
     mesh_use: MeshUse
+    context: Any  # the mesh that was set
 
     @classmethod
     def of(
@@ -68,7 +69,7 @@ class Trace(NamedTuple):
             with unchecked():
                 jaxpr, output = jax.make_jaxpr(call, return_shape=True)(types, point, seeds)
             use = mesh_use(jaxpr, numbers, lambda: jax.eval_shape(call, types, point, seeds))
-            return cls(jaxpr, output, numbers, use)
+            return cls(jaxpr, output, numbers, use, jax.sharding.get_abstract_mesh())
 
         first = trace(numbers)
         for mesh in meshes_to_trace_under(first.jaxpr, first.mesh_use, (numbers, space, options)):
@@ -95,7 +96,8 @@ class JaxFunction(Function):
         formula, data = read(trace.jaxpr, trace.numbers)
         steps = list(equations(trace.jaxpr.jaxpr))
         if any(DERIVATIVE_RULES & step.params.keys() for step in steps):
-            rules = _gradient_likeness(formula, data, trace.jaxpr.in_avals[len(trace.numbers) :])
+            with jax.sharding.use_abstract_mesh(trace.context):
+                rules = _gradient_likeness(formula, data, trace.jaxpr.in_avals[len(trace.numbers) :])
             formula = dataclasses.replace(formula, signature=(formula.signature, rules))
         arrays = [output.aval for step in steps for output in step.outvars if hasattr(output.aval, "dtype")]
         footprint = max((array.size * array.dtype.itemsize for array in arrays), default=0)
@@ -112,7 +114,7 @@ class JaxFunction(Function):
         return Answer(jax.vmap(self.at)(points, seeds).astype(dtype), valid)
 
     def has_gradient(self, space: Space) -> bool:
-        if self.mesh_use.communicates:  # each device would get the slope of its own share, and go its own way
+        if not self.mesh_use.allows_gradient:
             return False
         try:
             _gradient_at_blank_point.eval_shape(self, space)

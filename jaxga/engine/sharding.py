@@ -34,6 +34,14 @@ class MeshUse(Module):
     communicates: bool = static()  # with the other devices of an enclosing `shard_map` or `pmap`
     reduced: frozenset[Any] = static()  # axes of those along which its data varies and its value does not
 
+    @property
+    def allows_gradient(self) -> bool:
+        """With a collective, each device would get the slope of its own share and go its own way.
+
+        And JAX cannot map the derivatives that are typed for an explicit axis over that axis.
+        """
+        return not self.communicates and self.typed <= self.spread
+
 
 def mesh_use(traced: Any, numbers: list[Any], checked_output: Callable[[], Any]) -> MeshUse:
     """`checked_output` traces the function again, with the types that `unchecked` leaves out."""

@@ -109,6 +109,13 @@ def test_sharded_keys_and_an_objective_with_a_custom_derivative():
     assert_found(jax.jit(jax.vmap(solve))(keys), 1)
 
 
+def test_a_closure_over_an_explicit_axis_with_a_custom_derivative_is_polished():
+    def solve(centre):
+        return jaxga.minimize(lambda x: miss(x, centre), BOX, **POLISHED).x[0]
+
+    assert_found(jax.jit(jax.vmap(solve))(sharded(AxisType.Explicit)[1]))
+
+
 def test_a_form_that_jax_forbids_is_answered_with_one_that_works():
     search = jaxga.search(miss, BOX, args=(1.0,), **QUICK)  # before there is a mesh
     solve = jax.jit(jax.vmap(lambda seed: search.advance(search.init(seed)).x[0]))

@@ -10,14 +10,14 @@ from jaxga.algorithms import Algorithm, Auto
 from jaxga.checks import MAX_COUNT, check_count, check_instance, check_size
 from jaxga.engine import estimate
 from jaxga.engine.callback import Binding, HostFunction
-from jaxga.engine.contents import Contents
 from jaxga.engine.evaluator import Evaluator
-from jaxga.engine.function import Function, JaxFunction, Trace
+from jaxga.engine.function import Function, JaxFunction
 from jaxga.engine.history import DEFAULT_LENGTH
 from jaxga.engine.host import Host
 from jaxga.engine.identity import numbers_checksum
 from jaxga.engine.search import Search
 from jaxga.engine.supervisor import Supervisor
+from jaxga.engine.trace import Trace
 from jaxga.noise import Noisy
 from jaxga.pytree import with_dtype
 from jaxga.settings import Settings, is_tracing
@@ -64,7 +64,7 @@ class Callee:
     def remember_args(self, space: Space) -> None:
         """Let a checkpoint tell later whether `args` have changed."""
         if self.on_device is None:
-            self.first_checksum = Contents().checksum(self.args)
+            self.first_checksum = self.host.data_checksum(self.args)
         else:
             self.on_device = self.on_device.replace(args_checksum=numbers_checksum(self.args, space.dtype))
 

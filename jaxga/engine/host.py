@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxga.engine.contents import Contents
 from jaxga.settings import Settings
 
 
@@ -24,6 +25,11 @@ class Host:
 
     def __call__(self, *args: Any) -> Any:
         return self.fun(*args)
+
+    def data_checksum(self, args: tuple[Any, ...]) -> bytes:
+        """Of `args`, and of the data in a function that is a pytree, as with `--set`. Code does not count."""
+        own = jax.tree.leaves(self.fun, lambda node: isinstance(node, dict))
+        return Contents().checksum([args, [leaf for leaf in own if leaf is not self.fun]])
 
     def evaluate(
         self, count: int, inputs: tuple[Any, ...], args: tuple[Any, ...], receive: Callable[[Any, Any], None]

@@ -13,7 +13,7 @@ from jaxga.engine import estimate, fingerprint
 from jaxga.engine.archive import Archive
 from jaxga.engine.arguments import is_numeric
 from jaxga.engine.callback import HostFunction
-from jaxga.engine.contents import SIZE, Contents
+from jaxga.engine.contents import SIZE
 from jaxga.engine.function import JaxFunction
 from jaxga.engine.search import Search, State
 from jaxga.pytree import Module
@@ -59,7 +59,7 @@ def note_objects(archive: Archive, search: Search) -> None:
     """Add the checksum of a host function's args as they are now."""
     for function in (search.evaluator.objective, search.evaluator.constraints):
         if isinstance(function, HostFunction):
-            now = Contents().checksum(function.binding.args)
+            now = function.binding.host.data_checksum(function.binding.args)
             known = [row.tobytes() for row in archive.arrays.get(_OBJECTS, ())]
             _put_objects(archive, [*known, function.binding.first_checksum or now, now])
             return

@@ -104,9 +104,10 @@ def thirty_n(x: Array) -> Array:
 
 def lennard_jones(x: Array) -> Array:
     atoms = x.reshape(-1, 3)
-    i, j = np.triu_indices(len(atoms), 1)
+    # Slices, since the gradient of a gather would be added up in an order that a GPU does not fix.
+    gaps = jnp.concatenate([atoms[first] - atoms[first + 1 :] for first in range(len(atoms) - 1)])
     # The floor keeps value and gradient finite in float32 when atoms coincide, as in a corner of the box.
-    attraction = jnp.maximum(jnp.sum((atoms[i] - atoms[j]) ** 2, axis=1), 1e-3) ** -3
+    attraction = jnp.maximum(jnp.sum(gaps**2, axis=1), 1e-3) ** -3
     return 4 * jnp.sum(attraction * (attraction - 1))
 
 

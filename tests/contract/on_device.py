@@ -83,13 +83,19 @@ def assert_same(first, second):
     jax.tree.map(np.testing.assert_array_equal, first, second)
 
 
+def unordered_sums(text):
+    """The scatters in a lowered program that add floats at indices which may repeat."""
+    sums = re.findall(r"stablehlo\.scatter.*(?=\n.*\n.*stablehlo\.add.*f(?:32|64)>)", text)
+    return [line for line in sums if "unique_indices = true" not in line]
+
+
 def assert_lowers_for_cuda(program, *arguments):
     text = jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()
     assert "stablehlo.while" in text
     assert not re.findall(r"callback|infeed|outfeed|stablehlo\.(?:send|recv)|annotate_device_placement", text)
     # A GPU would round these products, and add such a scatter's floats in any order.
     assert all("HIGHEST" in line for line in text.splitlines() if re.search(r"dot_general.*f32>", line))
-    assert not re.findall(r"unique_indices = false.*\n.*\n.*stablehlo\.add.*f(?:32|64)>", text)
+    assert not unordered_sums(text)
 
 
 @st.composite

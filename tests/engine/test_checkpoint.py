@@ -16,6 +16,7 @@ import pytest
 
 import jaxga
 from jaxga.algorithms import GA
+from jaxga.cli import main
 from jaxga.engine import archive, checkpoint, saver
 from jaxga.local import NelderMead
 from jaxga.stop import Evaluations, Generations, Stall
@@ -254,6 +255,14 @@ def test_objects_in_args_are_checked_though_the_objective_may_change_them(path, 
     assert run(path, fun, args=(Simulator(1),), generations=6).nfev == 56
     with pytest.raises(ValueError, match="args holds other data"):
         run(path, fun, args=(other,), generations=6)
+
+
+def test_the_parameters_of_a_host_function_on_the_command_line_are_checked(path, tmp_path, capsys):
+    (tmp_path / "model.py").write_text("def miss(x, target):\n    return (x[0] - target) ** 2")
+    command = ["run", f"{tmp_path}/model.py:miss", "--host", "--bounds=-5,5", "--checkpoint", str(path)]
+    command += ["--algorithm", "ga(8)", "--stop", "generations(2)", "--quiet", "--set"]
+    assert [main([*command, f"target={target}"]) for target in (1, 1, 2)] == [0, 0, 2]
+    assert "args holds other data" in capsys.readouterr().err
 
 
 def test_a_loop_of_ones_own_checks_objects_in_args_too(path):

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from jaxga import problems
+from tests.contract.on_device import unordered_sums
 
 evaluate = jax.jit(lambda function, x: function(x))
 
@@ -177,3 +178,9 @@ def test_importing_and_building_compute_nothing_with_jax():
             problems.get(name, shift=None if name == "clustering" else 1).translated(0.1)
 
     assert not jax.make_jaxpr(import_and_build)().eqns
+
+
+def test_no_gradient_adds_floats_in_an_order_that_a_gpu_would_not_fix():
+    for name in problems.names():
+        problem = problems.get(name)
+        assert not unordered_sums(jax.jit(jax.grad(problem)).lower(problem.solution).as_text()), name

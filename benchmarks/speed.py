@@ -81,6 +81,8 @@ def scaling():
 
 def memory():
     yield "100,000 runs", f"{measure('ours', runs=100_000, repeats=0)['megabytes'] / 1000:.2f} GB"
+    row = measure("objectives")
+    yield "300 different objectives", f"{row['megabytes'] / 1000:.2f} GB, {row['growth']:.1%} more than 100"
 
 
 def auto():

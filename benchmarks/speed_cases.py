@@ -202,6 +202,18 @@ def scipy(name):
     return mean_over_seeds(lambda seed: differential_evolution(fun, [(-5, 5)] * 5, rng=seed))
 
 
+def objectives(count=300):
+    """Data of another length each time, so that no two share a program."""
+    peaks, options = [], {"algorithm": algorithms.GA(8), "stop": stop.Generations(3)}
+
+    def solve_all():
+        for rows in range(1, count + 1):
+            jaxga.minimize(lambda x, rows=rows: jnp.sum((x[0] - np.ones(rows)) ** 2), [(-5, 5)], **options)
+            peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+
+    return timed(solve_all, 0)[0] | {"growth": peaks[-1] / peaks[count // 3 - 1] - 1}
+
+
 def command():
     with tempfile.TemporaryDirectory() as cache:
         line = [sys.executable, "-m", "jaxga", "run", "branin"]

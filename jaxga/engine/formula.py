@@ -74,6 +74,12 @@ class Formula:
         return _run(self.block, self.constants(data), inputs)
 
 
+@functools.lru_cache(16)
+def interned(formula: Formula) -> Formula:
+    """An equal formula from an earlier call, if there is one. A call then compares their keys only once."""
+    return formula
+
+
 def _key(block: Block) -> Hashable:
     steps = (
         (step.operation, likeness(step.params), step.inputs, step.outputs, tuple(map(_key, step.blocks)))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga.engine.formula import Formula
+from jaxga.engine.formula import Formula, interned
 from jaxga.engine.meshes import MeshUse
 from jaxga.engine.programs import program
 from jaxga.engine.reading import equations
@@ -51,7 +51,7 @@ class JaxFunction(Function):
         steps = equations(trace.jaxpr.jaxpr)
         arrays = [output.aval for step in steps for output in step.outvars if hasattr(output.aval, "dtype")]
         footprint = max((array.size * array.dtype.itemsize for array in arrays), default=0)
-        return cls(data, trace.mesh_use, np.zeros(8, np.uint8), formula, role, footprint)
+        return cls(data, trace.mesh_use, np.zeros(8, np.uint8), interned(formula), role, footprint)
 
     def at(self, point: Any, seed: Array | None = None) -> Array:
         """The objective's value, or the sum of the constraints' positive parts, at one point."""

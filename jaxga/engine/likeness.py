@@ -14,8 +14,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxga.checks import is_key
 
 # A custom derivative is Python that has not run yet, so it is compared by tracing the gradient.
-DERIVATIVE_RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
-_IGNORED = DERIVATIVE_RULES | {"name"}
+DERIVATIVE_RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk"})
+_IGNORED = DERIVATIVE_RULES | {"bwd", "out_trees", "name"}
 
 
 def likeness(value: Any) -> Hashable:

@@ -2,6 +2,8 @@
 
 import contextlib
 import dataclasses
+import functools
+import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -64,11 +66,23 @@ class Trace(NamedTuple):
     def formula(self) -> tuple[Formula, list[Any]]:
         """The formula and its data."""
         formula, data = read(self.jaxpr, self.numbers)
-        if not any(DERIVATIVE_RULES & equation.params.keys() for equation in equations(self.jaxpr.jaxpr)):
+        steps = equations(self.jaxpr.jaxpr)
+        makers = [step.params[name] for step in steps for name in DERIVATIVE_RULES & step.params.keys()]
+        if not makers:
             return formula, data
-        with jax.sharding.use_abstract_mesh(self.context):
-            rules = _gradient_likeness(formula, data, self.jaxpr.in_avals[len(self.numbers) :])
-        return dataclasses.replace(formula, signature=(formula.signature, rules)), data
+        # Rules within a jitted solver are the same objects at each call, and take seconds to trace.
+        sources = frozenset(weakref.ref(getattr(maker, "f", maker)) for maker in makers)
+        known = _known_rules(formula.key, sources, tuple(map(is_traced, data)))
+        if not known:
+            with jax.sharding.use_abstract_mesh(self.context):
+                known.append(_gradient_likeness(formula, data, self.jaxpr.in_avals[len(self.numbers) :]))
+        return dataclasses.replace(formula, signature=(formula.signature, known[0])), data
+
+
+@functools.lru_cache(8)
+def _known_rules(*key: Hashable) -> list[Hashable]:
+    """A list that is empty until the caller has worked out the entry."""
+    return []
 
 
 def _gradient_likeness(formula: Formula, data: list[Any], inputs: list[Any]) -> Hashable:

@@ -138,6 +138,21 @@ def test_functions_that_differ_only_in_a_custom_derivative_keep_their_own(kind):
     assert [jax.grad(read(with_slope(kind, slope)).at)(POINT)[0] for slope in (2.0, 3.0)] == [2, 3]
 
 
+def test_a_custom_derivative_that_reads_a_changed_global_is_read_again(monkeypatch):
+    identity = jax.custom_vjp(lambda x: x)
+    identity.defvjp(lambda x: (x, None), lambda _, change: (level * change,))
+    for slope in (2.0, 3.0):
+        monkeypatch.setitem(globals(), "level", slope)
+        assert jax.grad(read(lambda x: identity(x[0])).at)(POINT)[0] == slope
+
+
+def test_a_jitted_functions_custom_derivative_is_traced_once(monkeypatch):
+    solver = jax.jit(with_slope(jax.custom_vjp, 2.0))
+    first = read(lambda x: 3 * solver(x))
+    monkeypatch.setattr("jaxga.engine.trace._gradient_likeness", None)
+    assert read(lambda x: 4 * solver(x)).formula is first.formula
+
+
 @pytest.mark.parametrize(
     "make",
     [

@@ -22,7 +22,7 @@ def run_jaxga(problems, dim, levels):
     import jax
 
     import jaxga
-    from jaxga.experiments.onlookers import Onlookers
+    from jaxga.stop.onlookers import Onlookers
 
     stop = Onlookers(tuple(map(jaxga.stop.Agreement, levels)), until=jaxga.stop.Agreement(max(levels)))
     objective = jaxga.host(lambda points, index: [problems[index](x) for x in points], vectorized=True)

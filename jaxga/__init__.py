@@ -4,21 +4,21 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxga import algorithms, local, operators, problems, smoother, stop
-from jaxga.constraints import equality
+from jaxga.checkpoints.checkpoint import load, save
 from jaxga.engine.ask_tell import AskTell, Trials
-from jaxga.engine.checkpoint import load, save
 from jaxga.engine.history import History
-from jaxga.engine.host import host
 from jaxga.engine.result import Interrupted, Result
 from jaxga.engine.search import Search, State
-from jaxga.noise import noisy
+from jaxga.objectives.constraints import equality
+from jaxga.objectives.host import host
+from jaxga.objectives.noise import noisy
 from jaxga.optimize import ask_tell, maximize, minimize, search
 from jaxga.pytree import Module, static
 from jaxga.spaces import Binary, Categorical, Integer, Permutation, Real
 
 if TYPE_CHECKING:
     from jaxga.experiments.comparison import compare_rules
-    from jaxga.experiments.sweeps import sweep
+    from jaxga.experiments.sweeps.runner import sweep
 
 __version__ = "0.1.0"
 
@@ -57,7 +57,7 @@ __all__ = [
 ]
 
 # Imported at first use, since most programs need neither.
-_LAZY = {"compare_rules": "jaxga.experiments.comparison", "sweep": "jaxga.experiments.sweeps"}
+_LAZY = {"compare_rules": "jaxga.experiments.comparison", "sweep": "jaxga.experiments.sweeps.runner"}
 
 
 def __getattr__(name: str) -> Any:

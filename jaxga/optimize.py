@@ -9,18 +9,18 @@ import numpy as np
 
 from jaxga import random
 from jaxga.algorithms import Algorithm
+from jaxga.assembly import assemble, callees, is_declared_host, make_evaluator
 from jaxga.checks import MAX_COUNT, check_size
+from jaxga.core.function import Function
+from jaxga.drivers.eager import run_eagerly
+from jaxga.drivers.placement import Placement
+from jaxga.drivers.supervisor import Supervisor
+from jaxga.drivers.traced import run_traced
 from jaxga.engine.ask_tell import AskTell
-from jaxga.engine.assembly import assemble, callees, is_declared_host, make_evaluator
-from jaxga.engine.eager import run_eagerly
-from jaxga.engine.function import Function
-from jaxga.engine.placement import Placement
 from jaxga.engine.result import Result
-from jaxga.engine.script import ScriptedEvaluator
 from jaxga.engine.search import Search
-from jaxga.engine.supervisor import Supervisor
-from jaxga.engine.traced import run_traced
-from jaxga.noise import DEFAULT_SAMPLES, MAX_SAMPLES
+from jaxga.objectives.noise import DEFAULT_SAMPLES, MAX_SAMPLES
+from jaxga.objectives.script import ScriptedEvaluator
 from jaxga.settings import is_tracing
 from jaxga.spaces import Space, as_space
 from jaxga.stop import Rule

@@ -1,15 +1,15 @@
 """Algorithms. `Auto` is the default, `GA` is assembled from operators, and the rest follow papers."""
 
-from jaxga.algorithms.algorithm import Algorithm, Generational
-from jaxga.algorithms.auto import Auto
-from jaxga.algorithms.binary import PreciseGA, StandardGA
+from jaxga.algorithms.auto.recipe import Auto
 from jaxga.algorithms.cma import CMA
 from jaxga.algorithms.de import DE
 from jaxga.algorithms.ga import GA
-from jaxga.algorithms.gaglm import GAGLM
-from jaxga.algorithms.rank import RankGA
+from jaxga.algorithms.papers.binary import PreciseGA, StandardGA
+from jaxga.algorithms.papers.gaglm import GAGLM
+from jaxga.algorithms.papers.rank import RankGA
+from jaxga.algorithms.papers.tsoulos import Tsoulos
 from jaxga.algorithms.restarts import Restarts
-from jaxga.algorithms.tsoulos import Tsoulos
+from jaxga.core.algorithm import Algorithm, Generational
 
 __all__ = [
     "CMA",

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga.algorithms.algorithm import Algorithm
 from jaxga.algorithms.blocks import default_block
 from jaxga.checks import check_number, check_size
-from jaxga.engine.evaluator import Evaluator, Tally
+from jaxga.core.algorithm import Algorithm
+from jaxga.core.evaluator import Evaluator, Tally
+from jaxga.core.population import Population, take
 from jaxga.fusion import compute_once
-from jaxga.population import Population, take
 from jaxga.pytree import Module, Scalar, select, static
 from jaxga.spaces import Space
 from jaxga.spaces.discrete import ranks

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxga.core.observation import rounding
 from jaxga.pytree import Module, select
 from jaxga.spaces import Space
-from jaxga.stop.observation import rounding
 
 KEPT = 8
 _NEARBY, _DISTANT = 0.01, 0.25  # of the box's width

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga.algorithms.algorithm import Algorithm
 from jaxga.checks import check_instance, check_number, check_size
-from jaxga.engine.evaluator import Evaluator, Tally
+from jaxga.core.algorithm import Algorithm
+from jaxga.core.evaluator import Evaluator, Tally
+from jaxga.core.population import Population, take
 from jaxga.local import LocalSearch
 from jaxga.operators import (
     AgainstParent,
@@ -26,7 +27,6 @@ from jaxga.operators import (
     Selection,
     Tournament,
 )
-from jaxga.population import Population, take
 from jaxga.pytree import Module, Scalar, select, static
 from jaxga.spaces import Space
 from jaxga.stop import Rule, Stall

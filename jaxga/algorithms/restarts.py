@@ -6,17 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga.algorithms.algorithm import Algorithm
 from jaxga.algorithms.evidence import KEPT, Evidence, Optima
 from jaxga.checks import check_count, check_instance, check_number
-from jaxga.engine.evaluator import Best, Evaluator, Tally
-from jaxga.population import Population
+from jaxga.core.algorithm import Algorithm
+from jaxga.core.evaluator import Best, Evaluator, Tally
+from jaxga.core.observation import rounding
+from jaxga.core.population import Population
+from jaxga.core.rule import initial_state
 from jaxga.pytree import Count, Module, Scalar, select
 from jaxga.spaces import Space
 from jaxga.spaces.discrete import ranks
 from jaxga.stop import Agreement, Observation, Rule
-from jaxga.stop.observation import rounding
-from jaxga.stop.rule import initial_state
 
 # Noise sets apart epochs in one valley by up to this share of their descent, even if it is a fifth of that.
 _NEAR_MISS = 0.05

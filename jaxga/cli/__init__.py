@@ -13,7 +13,7 @@ import jaxga
 from jaxga.checks import nearest
 from jaxga.cli.cache import keep_compilations
 from jaxga.cli.streams import show_warning
-from jaxga.experiments.faults import describe
+from jaxga.experiments.config.faults import describe
 
 # Name: module and summary. Only the module that is asked for gets imported.
 COMMANDS = {

@@ -7,8 +7,8 @@ import textwrap
 from collections.abc import Iterator
 
 from jaxga import problems
-from jaxga.experiments import registry
-from jaxga.experiments.notation import write
+from jaxga.experiments.config import registry
+from jaxga.experiments.config.notation import write
 from jaxga.problems.catalogue import SUITES
 
 _SECTIONS = {

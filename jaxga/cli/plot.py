@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxga import Result
-from jaxga.experiments.charts import COLOURS
-from jaxga.experiments.records import curve
+from jaxga.experiments.report.charts import COLOURS
+from jaxga.experiments.results.records import curve
 
 _SUFFIXES = (".png", ".svg", ".pdf")
 _DOTS = 2_000

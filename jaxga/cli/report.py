@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 
 from jaxga.cli.sweep import print_outputs
-from jaxga.experiments.folder import Folder
-from jaxga.experiments.report import rebuild
+from jaxga.experiments.report.page import rebuild
+from jaxga.experiments.results.folder import Folder
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

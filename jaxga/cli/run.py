@@ -15,11 +15,12 @@ from jaxga.algorithms import Algorithm
 from jaxga.checks import check_count
 from jaxga.cli import FAILED, INTERRUPTED, devices, plot
 from jaxga.cli.streams import chatter_aside
+from jaxga.drivers.team import ExchangeError
 from jaxga.engine import status
-from jaxga.engine.team import ExchangeError
-from jaxga.experiments import records, registry, tasks
-from jaxga.experiments.faults import located
-from jaxga.experiments.notation import Call, parse
+from jaxga.experiments.config import registry, tasks
+from jaxga.experiments.config.faults import located
+from jaxga.experiments.config.notation import Call, parse
+from jaxga.experiments.results import records
 from jaxga.stop import Rule
 
 _JSON_VERSION = 1

@@ -7,10 +7,10 @@ from pathlib import Path
 
 from jaxga.cli import FAILED, INTERRUPTED, devices
 from jaxga.cli.streams import chatter_aside
-from jaxga.experiments.cells import outdated, plan
-from jaxga.experiments.config import read_config
-from jaxga.experiments.folder import OUTPUTS, Folder
-from jaxga.experiments.sweeps import sweep
+from jaxga.experiments.config.reader import read_config
+from jaxga.experiments.results.folder import OUTPUTS, Folder
+from jaxga.experiments.sweeps.cells import outdated, plan
+from jaxga.experiments.sweeps.runner import sweep
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,1 +1,1 @@
-"""One evaluator and one loop, and the drivers that wrap the loop."""
+"""The pure search: its state, its loop, its result and their derivatives."""

@@ -16,12 +16,12 @@ from jax import Array
 from jaxga import random
 from jaxga.checks import is_traced
 from jaxga.engine import estimate, status
-from jaxga.engine.programs import Program, program
 from jaxga.engine.result import Result
-from jaxga.engine.script import Script, ScriptedTally
 from jaxga.engine.search import Search, State
+from jaxga.objectives.script import Script, ScriptedTally
 from jaxga.pytree import Module, select, static
 from jaxga.settings import own_arithmetic
+from jaxga.tracing.programs import Program, program
 
 
 class Trials(Module):

@@ -15,11 +15,10 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
 
 from jaxga.checks import is_traced, warn
-from jaxga.engine.evaluator import Evaluator
-from jaxga.engine.function import JaxFunction
+from jaxga.core.evaluator import Evaluator
 from jaxga.engine.optimum import Optimum, restricted, solve
-from jaxga.engine.programs import program
 from jaxga.engine.result import Result
+from jaxga.tracing.programs import program
 
 T = TypeVar("T")
 
@@ -67,7 +66,7 @@ def _moves(tangent: Any) -> bool:
 
 def _check_defined(evaluator: Evaluator) -> None:
     obstacles = [
-        (not isinstance(evaluator.objective, JaxFunction), "fun runs on the host; write it with jax.numpy"),
+        (not evaluator.objective.on_device, "fun runs on the host; write it with jax.numpy"),
         (not evaluator.space.is_real, "bounds has discrete variables; fix them and search the real ones"),
         (evaluator.noisy, "fun is noisy; average over fixed keys passed in args"),
         (evaluator.constraints is not None, "there are constraints; state them as bounds or as a penalty"),
@@ -84,7 +83,6 @@ def _check_defined(evaluator: Evaluator) -> None:
 def _flat(evaluator: Evaluator, x: Any) -> tuple[Any, Array, Array, Array]:
     """The cost as a function of a vector, with x and its bounds as such vectors."""
     objective, variables = evaluator.objective, evaluator.space.variables
-    assert isinstance(objective, JaxFunction)
     point, unravel = ravel_pytree(x)
     low, high = (
         jnp.concatenate([jnp.broadcast_to(getattr(v, end), v.gene_shape).ravel() for v in variables])

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga.engine.evaluator import Evaluator, Tally
-from jaxga.population import take
+from jaxga.core.evaluator import Evaluator, Tally
+from jaxga.core.population import take
 from jaxga.pytree import select
 
 # The reserve is spent in this many blocks: the last one estimates, and the others choose among finalists.

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga.engine.evaluator import Tally
+from jaxga.core.evaluator import Tally
 from jaxga.pytree import Module
 
 DEFAULT_LENGTH = 512

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxga.checks import is_traced
+from jaxga.core.rule import Reason
 from jaxga.engine.history import History
 from jaxga.pytree import Module, static
-from jaxga.stop.rule import Reason
 
 
 class Result(Module):

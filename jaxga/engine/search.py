@@ -8,17 +8,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxga import random
-from jaxga.algorithms.algorithm import Algorithm
 from jaxga.checks import MAX_COUNT
+from jaxga.core.algorithm import Algorithm
+from jaxga.core.evaluator import Evaluator, Tally
+from jaxga.core.observation import Observation
+from jaxga.core.rule import Rule, initial_state
 from jaxga.engine import estimate, status
 from jaxga.engine.derivative import frozen, with_derivatives
-from jaxga.engine.evaluator import Evaluator, Tally
 from jaxga.engine.history import Recorder
-from jaxga.engine.programs import program
 from jaxga.engine.result import Result
 from jaxga.pytree import Module, select, static
-from jaxga.stop.observation import Observation
-from jaxga.stop.rule import Rule, initial_state
+from jaxga.tracing.programs import program
 
 # Streams of a run that lie beyond those of its generations.
 _INIT, _NOISE, _RULE, _FINISH = np.arange(2**31, 2**31 + 4, dtype=np.uint32)

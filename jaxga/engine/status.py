@@ -1,6 +1,6 @@
 """The endings that the engine itself declares, and the numbering of all endings."""
 
-from jaxga.stop.rule import Reason, Rule
+from jaxga.core.rule import Reason, Rule
 
 RUNNING, CAPPED, NO_FINITE_VALUE, INFEASIBLE, INTERRUPTED, FIXED, UNBOUNDED = range(7)
 _FIRST_UNLISTED = 100

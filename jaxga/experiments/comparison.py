@@ -9,11 +9,9 @@ import numpy as np
 
 import jaxga
 from jaxga.checks import check_instance, check_number, check_size
-from jaxga.experiments.onlookers import Onlookers
-from jaxga.experiments.registry import entry_of
+from jaxga.experiments.config.registry import entry_of
 from jaxga.stop import Rule
-
-MAX_WATCHED = 64
+from jaxga.stop.onlookers import MAX_WATCHED, Onlookers
 
 
 class Stops(NamedTuple):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxga.checks import check_count, check_number, check_size
-from jaxga.engine.evaluator import Evaluator, Tally
+from jaxga.core.evaluator import Evaluator, Tally
 from jaxga.local.local_search import LocalSearch
 from jaxga.pytree import Count, Module, Scalar, select, static
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from jax import Array
 
-from jaxga.engine.evaluator import Evaluator, Tally
+from jaxga.core.evaluator import Evaluator, Tally
 from jaxga.pytree import Module
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from jaxga.checks import check_count, check_number
-from jaxga.engine.evaluator import Evaluator, Tally
+from jaxga.core.evaluator import Evaluator, Tally
 from jaxga.local.local_search import LocalSearch
 from jaxga.pytree import Count, Module, Scalar, select
 

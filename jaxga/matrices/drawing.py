@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxga import random
-from jaxga.population import take
+from jaxga.core.population import take
 
 C = TypeVar("C")
 

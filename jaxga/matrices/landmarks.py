@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxga.core.population import take
 from jaxga.matrices.size import columns
-from jaxga.population import take
 from jaxga.pytree import Module, Scalar
 
 

@@ -1,5 +1,6 @@
 """The parts of a genetic algorithm. To write one, subclass its base and define `__call__`."""
 
+from jaxga.core.population import Population
 from jaxga.operators.context import Context
 from jaxga.operators.crossover import SBX, Blend, Crossover, Line, MultiPoint, Uniform
 from jaxga.operators.mixed import MixedCrossover, MixedMutation
@@ -7,7 +8,6 @@ from jaxga.operators.mutation import Gaussian, Multiscale, Mutation, NonUniform,
 from jaxga.operators.permutation import Order, Rearrange
 from jaxga.operators.replacement import AgainstParent, Elitist, Replacement
 from jaxga.operators.selection import LinearRank, Roulette, Selection, Tournament
-from jaxga.population import Population
 
 __all__ = [
     "SBX",

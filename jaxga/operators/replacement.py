@@ -5,7 +5,7 @@ from typing import ClassVar, TypeVar
 import jax.numpy as jnp
 
 from jaxga.checks import check_size
-from jaxga.population import Population
+from jaxga.core.population import Population
 from jaxga.pytree import Module, static
 
 P = TypeVar("P", bound=Population)

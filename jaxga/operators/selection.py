@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxga import random
 from jaxga.checks import check_number, check_size
+from jaxga.core.population import take
 from jaxga.fusion import compute_once
-from jaxga.population import take
 from jaxga.pytree import Module, Scalar, static
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxga.checks import check_number, is_traced
-from jaxga.noise import noisy
+from jaxga.objectives.noise import noisy
 from jaxga.problems.functions import Function, Moved, as_floats
 from jaxga.pytree import Module, static
 from jaxga.spaces import Integer, Real

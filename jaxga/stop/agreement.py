@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxga.checks import check_count
+from jaxga.core.observation import Observation
+from jaxga.core.rule import Reason, Rule
 from jaxga.pytree import Count
 from jaxga.stop.converged import FLAT_LANDSCAPE
-from jaxga.stop.observation import Observation
-from jaxga.stop.rule import Reason, Rule
 
 _FLAT_EVALUATIONS_PER_GENE = 2_500
 _MANY = 2

@@ -1,6 +1,6 @@
 """The block rule of LotfiKatooli and Shahsavand (2016)."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +9,13 @@ from jax import Array
 
 from jaxga import random, smoother
 from jaxga.checks import check_choice, check_count, check_number
+from jaxga.core.evaluator import Evaluator, Tally
+from jaxga.core.observation import Observation, rounding
+from jaxga.core.rule import Reason, Rule
 from jaxga.pytree import Count, Scalar, static
 from jaxga.smoother.correlations import CORRELATIONS, FITTED_RANGE
 from jaxga.smoother.inputs import MAX_INPUTS
 from jaxga.spaces import Space
-from jaxga.stop.observation import Observation, rounding
-from jaxga.stop.rule import Reason, Rule
-
-if TYPE_CHECKING:
-    from jaxga.engine.evaluator import Evaluator, Tally
 
 _SIDE = 10
 SAMPLES = _SIDE**2
@@ -61,8 +59,8 @@ class Andi(Rule):
         return AndiState(block, jnp.zeros_like(seen.best), jnp.full_like(seen.best, jnp.inf))
 
     def prepare(
-        self, state: AndiState, tally: "Tally", key: Array, evaluator: "Evaluator"
-    ) -> tuple[AndiState, "Tally"]:
+        self, state: AndiState, tally: Tally, key: Array, evaluator: Evaluator
+    ) -> tuple[AndiState, Tally]:
         if not self.samples:
             return state, tally
         genomes, inputs, width = _design(evaluator.space)

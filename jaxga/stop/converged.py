@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxga.checks import check_count
+from jaxga.core.observation import Observation, rounding
+from jaxga.core.rule import Reason, Rule
 from jaxga.pytree import Count
-from jaxga.stop.observation import Observation, rounding
-from jaxga.stop.rule import Reason, Rule
 
 COLLAPSED, STALLED, FLAT = 1, 2, 3
 

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 
 from jaxga.checks import check_count
+from jaxga.core.observation import Observation
+from jaxga.core.rule import Rule
 from jaxga.pytree import Count
-from jaxga.stop.observation import Observation
-from jaxga.stop.rule import Rule
 
 
 class CoverageState(NamedTuple):

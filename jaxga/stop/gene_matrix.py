@@ -5,10 +5,10 @@ from typing import ClassVar
 import jax.numpy as jnp
 
 from jaxga.checks import check_count, check_size
+from jaxga.core.rule import Reason
 from jaxga.matrices.genes import MAX_VISITS, Cells
 from jaxga.pytree import Count, static
 from jaxga.stop.coverage import Coverage
-from jaxga.stop.rule import Reason
 
 
 class GeneMatrix(Coverage):

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 
 from jaxga import random
 from jaxga.checks import check_number, check_size
+from jaxga.core.rule import Reason
 from jaxga.matrices.landmarks import Sites
 from jaxga.pytree import Scalar, static
 from jaxga.stop.coverage import Coverage
-from jaxga.stop.rule import Reason
 
 
 class Landmarks(Coverage):

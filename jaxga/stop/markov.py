@@ -1,22 +1,19 @@
 """The copy-counting rule of Reynes and Sabatier (2012)."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxga.checks import check_number, check_size, is_traced, warn
+from jaxga.core.observation import Observation
+from jaxga.core.population import take
+from jaxga.core.rule import Reason, Rule
 from jaxga.operators import SBX, Blend, Line, MixedCrossover, MixedMutation, Multiscale, Mutation
 from jaxga.operators.mutation import GeneMutation
-from jaxga.population import take
 from jaxga.pytree import Scalar, static
 from jaxga.stop.markov_chain import MIN_PROBABILITY, check_sizes, markov_threshold, threshold_or_unreachable
-from jaxga.stop.observation import Observation
-from jaxga.stop.rule import Reason, Rule
-
-if TYPE_CHECKING:
-    from jaxga.algorithms.algorithm import Algorithm
 
 MUTATION_RATE, CROSSOVER_RATE = 0.6, 0.5  # those of the paper's first experiment
 
@@ -54,7 +51,7 @@ class Markov(Rule):
         check_number("probability", self.probability, low=MIN_PROBABILITY, high=1)
         check_number("persistence", self.persistence, low=0, high=1)
 
-    def specialize(self, algorithm: "Algorithm") -> "Markov":
+    def specialize(self, algorithm: Any) -> "Markov":
         mutation_rate, crossover_rate = _rates(algorithm)
         obstacles = _obstacles(algorithm)
         rule = self.replace(

@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxga.checks import check_count, check_number
+from jaxga.core.observation import Observation, rounding
+from jaxga.core.rule import Reason, Rule
 from jaxga.pytree import Count, Scalar
-from jaxga.stop.observation import Observation, rounding
-from jaxga.stop.rule import Reason, Rule
 
 
 class Stall(Rule):

@@ -3,9 +3,9 @@
 from typing import Any
 
 from jaxga.checks import check_number
+from jaxga.core.observation import Observation
+from jaxga.core.rule import Reason, Rule
 from jaxga.pytree import Scalar
-from jaxga.stop.observation import Observation
-from jaxga.stop.rule import Reason, Rule
 
 
 class Target(Rule):

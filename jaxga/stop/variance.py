@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxga.checks import check_count, check_number
+from jaxga.core.observation import Observation
+from jaxga.core.rule import Reason, Rule
 from jaxga.pytree import Count, Scalar, select
-from jaxga.stop.observation import Observation
-from jaxga.stop.rule import Reason, Rule
 
 
 class VarianceState(NamedTuple):

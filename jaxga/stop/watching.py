@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxga.checks import check_instance, check_size
+from jaxga.core.observation import Observation
+from jaxga.core.rule import Rule, initial_state
 from jaxga.pytree import Module, select, with_dtype
 from jaxga.settings import own_arithmetic
 from jaxga.spaces import Space, as_space
-from jaxga.stop.observation import Observation
-from jaxga.stop.rule import Rule, initial_state
 
 
 class Watch(Module):

@@ -7,7 +7,7 @@ import pytest
 
 import jaxga
 from jaxga.algorithms import GA, Algorithm, Restarts
-from jaxga.population import Population
+from jaxga.core.population import Population
 from jaxga.stop import Generations, Stall
 
 LONGEST = 12

@@ -7,7 +7,7 @@ import pytest
 
 import jaxga
 from jaxga.cli import main, plot
-from jaxga.experiments.records import as_batch
+from jaxga.experiments.results.records import as_batch
 
 SMALL = ["--algorithm", "ga(population=16)", "--stop", "generations(150)"]
 OBJECTIVES = """

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 
 import jaxga
 from jaxga.algorithms import GA
+from jaxga.core.rule import initial_state
 from jaxga.pytree import with_dtype
 from jaxga.stop import Andi, Observation
-from jaxga.stop.rule import initial_state
 from tests.contract.cases import ALGORITHMS, RULES, Watched, few_examples
 from tests.contract.on_device import (
     ALL_NAN,

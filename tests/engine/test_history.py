@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxga.engine.evaluator import Best, Tally
+from jaxga.core.evaluator import Best, Tally
 from jaxga.engine.history import Recorder
 
 

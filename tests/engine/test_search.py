@@ -10,7 +10,7 @@ import pytest
 
 import jaxga
 from jaxga.algorithms import GA
-from jaxga.engine import progress
+from jaxga.drivers import progress
 from jaxga.stop import Generations, Rule, Target
 from tests.compilations import compilations
 

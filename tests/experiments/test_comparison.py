@@ -7,9 +7,9 @@ from scipy.stats import binomtest
 import jaxga
 from jaxga.algorithms import GA
 from jaxga.experiments.comparison import Stops, wilson_interval
-from jaxga.experiments.onlookers import Onlookers
-from jaxga.experiments.ranking import Standing, verdict
+from jaxga.experiments.report.ranking import Standing, verdict
 from jaxga.stop import Generations, Observation, Rule, Stall, Target
+from jaxga.stop.onlookers import Onlookers
 
 
 class Sampling(Rule):

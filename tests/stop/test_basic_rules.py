@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from jaxga.core.rule import initial_state
 from jaxga.pytree import with_dtype
 from jaxga.stop import Evaluations, Generations, Observation, Rule, Spread, Stall, Target, Variance
-from jaxga.stop.rule import initial_state
 
 LENGTH, INF = 40, np.inf
 

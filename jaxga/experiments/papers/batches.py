@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxga.engine.programs import program
+from jaxga.core.population import Population
 from jaxga.engine.result import Result
 from jaxga.engine.search import Search
 from jaxga.experiments.papers.one_program import each_run, switch
-from jaxga.population import Population
 from jaxga.problems import Problem
+from jaxga.tracing.programs import program
 
 
 def indexed(problems: Sequence[Problem]) -> Callable[[Array, Array], Array]:

@@ -13,8 +13,8 @@ from jax import Array
 import jaxga
 from jaxga.algorithms import GAGLM
 from jaxga.checks import MAX_COUNT
+from jaxga.core.evaluator import Evaluator, Tally
 from jaxga.engine import status
-from jaxga.engine.evaluator import Evaluator, Tally
 from jaxga.engine.search import Search, State
 from jaxga.experiments.papers.one_program import each_run, switch
 from jaxga.local import LocalSearch, NelderMead

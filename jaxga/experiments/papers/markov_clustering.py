@@ -10,8 +10,8 @@ from jax import Array
 from jaxga import random
 from jaxga.algorithms import RankGA
 from jaxga.algorithms.ga import GAState
+from jaxga.core.population import Population
 from jaxga.operators import Context, Mutation
-from jaxga.population import Population
 from jaxga.problems.markov import MAX_GROUPS
 from jaxga.pytree import Scalar
 from jaxga.spaces import Space

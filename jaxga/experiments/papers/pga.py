@@ -9,11 +9,11 @@ import numpy as np
 import jaxga
 from jaxga import problems
 from jaxga.algorithms import Algorithm, PreciseGA, StandardGA
+from jaxga.core.population import Population
 from jaxga.engine.result import Result
 from jaxga.experiments.papers.batches import indexed, run_batch
 from jaxga.experiments.papers.study import Study
 from jaxga.experiments.papers.tables import Row, Table, claim, compare
-from jaxga.population import Population
 from jaxga.stop import Generations
 
 PGA, SGA, ELITIST, TUNED, SAVING = "PGA", "sGA", "elitist sGA", "tuned sGA", "PGA with memory"

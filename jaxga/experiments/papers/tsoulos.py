@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxga import problems
-from jaxga.algorithms.tsoulos import VARIANTS, Tsoulos
+from jaxga.algorithms.papers.tsoulos import VARIANTS, Tsoulos
 from jaxga.experiments.papers.study import Study
 from jaxga.experiments.papers.tables import Row, Table, claim, compare
 from jaxga.experiments.papers.tsoulos_runs import Outcome, Suite

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 import jaxga
-from jaxga.algorithms.tsoulos import Members, Tsoulos
+from jaxga.algorithms.papers.tsoulos import Members, Tsoulos
 from jaxga.checks import MAX_COUNT
 from jaxga.engine.history import History
 from jaxga.engine.result import Result

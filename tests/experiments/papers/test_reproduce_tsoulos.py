@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxga import problems
-from jaxga.algorithms.tsoulos import VARIANTS, Members, Tsoulos
+from jaxga.algorithms.papers.tsoulos import VARIANTS, Members, Tsoulos
 from jaxga.experiments.papers.study import Study
 from jaxga.experiments.papers.tsoulos_runs import AnyTsoulos
 from jaxga.operators import Context

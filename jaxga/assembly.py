@@ -1,0 +1,141 @@
+"""From the user's arguments to a `Search`, with every check that can be made beforehand."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxga.algorithms import Algorithm, Auto
+from jaxga.checkpoints.identity import numbers_checksum, objects_checksum
+from jaxga.checks import MAX_COUNT, check_count, check_instance, check_size
+from jaxga.core.evaluator import Evaluator
+from jaxga.core.function import Function
+from jaxga.drivers.supervisor import Supervisor
+from jaxga.engine import estimate
+from jaxga.engine.history import DEFAULT_LENGTH
+from jaxga.engine.search import Search
+from jaxga.objectives.callback import Binding, HostFunction
+from jaxga.objectives.host import Host
+from jaxga.objectives.noise import Noisy
+from jaxga.objectives.on_device import JaxFunction
+from jaxga.pytree import with_dtype
+from jaxga.settings import Settings, is_tracing
+from jaxga.spaces import Space
+from jaxga.stop import Rule
+from jaxga.tracing.trace import Trace
+
+EVALUATIONS_PER_GENE = 50_000  # the default cap
+
+
+class Callee:
+    """A user's function, and where it will run: on the device if JAX can trace it, else on the host."""
+
+    def __init__(
+        self, role: str, fun: Any, args: Any, space: Space, options: Any, on_host: bool = False
+    ) -> None:
+        if not callable(fun):
+            raise TypeError(f"{role} must be callable, got {fun!r}; pass one function {role}(x, *args)")
+        self.role, self.args, self.samples = role, args if isinstance(args, tuple) else (args,), 0
+        if isinstance(fun, Host) and isinstance(fun.fun, Noisy):
+            fun = Noisy(Host(fun.fun.fun, fun.vectorized, fun.executor), fun.fun.samples)
+        if isinstance(fun, Noisy):
+            if role != "fun":
+                raise TypeError(f"{role} cannot be noisy; only the objective can")
+            fun, self.samples = fun.fun, fun.samples
+        self.host = fun if isinstance(fun, Host) else Host(fun)
+        self.on_device: JaxFunction | None = None
+        self.obstacle: str | None = None
+        self.settings = Settings.current()
+        self.first_checksum: bytes | None = None
+        if not (on_host or isinstance(fun, Host)):
+            self._try_device(fun, space, options)
+
+    def _try_device(self, fun: Callable[..., Any], space: Space, options: Any) -> None:
+        if space.is_labelled:
+            self.obstacle = "a Categorical has choices that no JAX array can hold"
+            return
+        try:
+            traced = Trace.of(fun, self.args, space, self.samples > 0, options)
+        except Exception as error:  # if the function is at fault, it raises again on the host, as itself
+            self.obstacle = f"{type(error).__name__}: {error}".splitlines()[0].rstrip(". ")
+            return
+        self.on_device = JaxFunction.of(traced, self.role)
+
+    def remember_args(self, space: Space) -> None:
+        """Let a checkpoint tell later whether `args` have changed."""
+        if self.on_device is None:
+            self.first_checksum = objects_checksum(self.host, self.args)
+        else:
+            self.on_device = self.on_device.replace(args_checksum=numbers_checksum(self.args, space.dtype))
+
+    def function(self, space: Space, supervisor: Supervisor | None) -> Function:
+        if self.on_device is not None:
+            return self.on_device
+        delegate = None if supervisor is None else supervisor.delegate
+        binding = Binding(self.host, self.args, self.role, space, self.settings, delegate, self.obstacle)
+        binding.first_checksum = self.first_checksum
+        if supervisor is None:  # the calls will come on a thread of JAX's, far from the user's line
+            binding.warn_once()
+        return HostFunction.bind(binding)
+
+
+def is_declared_host(fun: Any) -> bool:
+    return isinstance(fun.fun if isinstance(fun, Noisy) else fun, Host)
+
+
+def callees(fun: Any, constraints: Any, args: Any, space: Space, options: Any, savable: bool) -> list[Callee]:
+    """The objective, and the constraints if there are any, which follow it to the host.
+
+    `options` is a pytree of the search's other inputs.
+    """
+    called = [Callee("fun", fun, args, space, options)]
+    if constraints is not None:
+        on_host, options = called[0].on_device is None, (options, called[0].on_device)
+        called.append(Callee("constraints", constraints, args, space, options, on_host))
+    if savable and not is_tracing():
+        for callee in called:
+            callee.remember_args(space)
+    return called
+
+
+def make_evaluator(
+    called: list[Callee], space: Space, maximize: bool, supervisor: Supervisor | None
+) -> Evaluator:
+    objective, noisy = called[0].on_device, called[0].samples > 0
+    has_reals = any(variable.kind == "real" for variable in space.variables)
+    return Evaluator(
+        space=space,
+        objective=called[0].function(space, supervisor),
+        constraints=called[1].function(space, supervisor) if len(called) > 1 else None,
+        limit=MAX_COUNT,
+        maximize=maximize,
+        noisy=noisy,
+        differentiable=objective is not None and has_reals and not noisy and objective.has_gradient(space),
+    )
+
+
+def assemble(
+    evaluator: Evaluator, algorithm: Any, stop: Any, max_evaluations: Any, history: Any, samples: int = 0
+) -> Search:
+    """Settle the defaults, and fit the algorithm to the problem and the rule to the algorithm."""
+    algorithm = Auto() if algorithm is None else algorithm
+    check_instance("algorithm", algorithm, Algorithm, "jaxga.algorithms.GA()")
+    algorithm = algorithm.specialize(evaluator)
+    stop = algorithm.default_stop() if stop is None else stop
+    check_instance("stop", stop, Rule, "jaxga.stop.Generations(100)")
+    stop = stop.specialize(algorithm)
+    if max_evaluations is None:
+        default = min(EVALUATIONS_PER_GENE * max(evaluator.space.size, 2), MAX_COUNT)
+        max_evaluations = MAX_COUNT if stop.bounded else default
+    check_count("max_evaluations", max_evaluations)
+    if np.ndim(max_evaluations):
+        raise ValueError(f"max_evaluations must be one number, got {max_evaluations!r}; for many use vmap")
+    limit = (
+        max_evaluations if isinstance(max_evaluations, jax.Array) else np.asarray(max_evaluations)
+    ).astype(np.int32)
+    if not isinstance(history, bool | np.bool_):
+        check_size("history", history, low=3, high=1_000_000)
+    length = DEFAULT_LENGTH * bool(history) if isinstance(history, bool | np.bool_) else history
+    algorithm, stop = with_dtype((algorithm, stop), evaluator.space.dtype)
+    return Search(evaluator.replace(limit=limit), algorithm, stop, length, estimate.BLOCKS * samples)

@@ -1,0 +1,183 @@
+"""Saving a search and taking it up again."""
+
+import dataclasses
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxga.checkpoints import budgets
+from jaxga.checkpoints.archive import Archive, as_path, read, write
+from jaxga.checkpoints.identity import difference, difference_at_best, identify, inherit_objects, note_objects
+from jaxga.checkpoints.journal import Journal
+from jaxga.checkpoints.saver import Saver
+from jaxga.checks import is_traced, warn
+from jaxga.engine import status
+from jaxga.engine.ask_tell import AskTell, each_run
+from jaxga.engine.result import Result
+from jaxga.engine.search import Search, State
+
+
+def save(path: str | os.PathLike[str], search: Search | AskTell, state: State) -> None:
+    """Write the state of `jaxga.search` or `jaxga.ask_tell`, of one run or a batch, in one atomic step.
+
+    An existing file is replaced only if it is a checkpoint of the same search and key.
+    """
+    file, archive = as_path("path", path), identify(_core(search))
+    if not isinstance(state, State):
+        raise TypeError(f"state must come from the search's init, step or tell, got {state!r}")
+    if is_traced(state):
+        raise TypeError("save needs concrete values; return the state from jit or vmap, then save it")
+    archive.put("state", state)
+    try:
+        archive.get("state", _blank(search), np.shape(state.steps))
+    except LookupError as error:
+        raise ValueError(f"state belongs to another search ({error}); pass the one that made it") from None
+    if file.exists():
+        inherit_objects(archive, _read_matching(file, archive, [state.seed]))
+    write(file, archive)
+
+
+def load(path: str | os.PathLike[str], search: Search | AskTell) -> State:
+    """Read a state of this search. A run that spent its budget goes on if the search has a larger one."""
+    file, present = as_path("path", path), identify(_core(search))
+    return jax.device_put(_restore(file, _read_matching(file, present), present, search))
+
+
+class Checkpoint:
+    """Keeps the file of one `minimize` up to date.
+
+    Beside the last whole generation and the journal since, the file has the result of a run that has ended.
+    If the cap cut its last generation short, it also has an earlier state, from which a larger cap goes on.
+    """
+
+    def __init__(self, path: Any, search: Search, keys: list[Any]) -> None:
+        """A new run starts from the first of `keys`. A stored one may have started from any."""
+        self._file, self._search, self._identity = as_path("checkpoint", path), search, identify(search)
+        self._saver, self._started, self._warned = Saver(self._save), False, False
+        self._earlier: State | None = None
+        self.journal = Journal(self._saver)
+        states = jax.device_get([search.init(key) for key in keys])
+        self.state: State = states[0]
+        self.result: Result | None = None
+        if self._file.exists():
+            self._resume(_read_matching(self._file, self._identity, [state.seed for state in states]))
+        if self.result is None:
+            self._saver.now()
+        self._started = True
+
+    def _resume(self, stored: Archive) -> None:
+        self.state = _restore(self._file, stored, self._identity, self._search)
+        if self.state.steps.ndim:
+            raise _mismatch(self._file, f"it holds a batch of {self.state.steps.size} runs")
+        inherit_objects(self._identity, stored)
+        self.journal.inherit(stored.arrays)
+        if stored.has("earlier"):
+            self._earlier = _fetch(self._file, stored, "earlier", self.state)
+            if self.state.running:
+                self.state, self._earlier = self._earlier, None
+        if stored.has("result") and stored.budgets == self._identity.budgets:
+            self.result = _fetch(
+                self._file, stored, "result", jax.eval_shape(self._search.result, self.state)
+            )
+
+    def note(self, state: State) -> None:
+        """Take the search's latest state, unless a host function broke off within it."""
+        state = jax.device_get(state)
+        if state.tally.halted:
+            return
+        with self._saver.lock:
+            if budgets.reached_cap(self._search, state):
+                self._earlier = self.state
+            else:
+                self.journal.settle()
+            self.state = state
+        self._saver.soon()
+
+    def close(self, result: Result | None) -> None:
+        with self._saver.lock:
+            if result is not None and result.status != status.INTERRUPTED:
+                self.result = result
+            note_objects(self._identity, self._search)
+            self._saver.now()
+
+    def _save(self) -> None:
+        archive = dataclasses.replace(self._identity, arrays=self._identity.arrays | self.journal.arrays())
+        for name, tree in [("state", self.state), ("earlier", self._earlier), ("result", self.result)]:
+            archive.put(name, tree)
+        try:
+            write(self._file, archive)
+        except OSError as error:
+            # A bad place is refused before any work is done. Later, a full disk must not cost the search too.
+            if not self._started:
+                raise
+            if not self._warned:
+                self._warned = True
+                warn(f"the checkpoint {self._file} could not be updated ({error}); it keeps an older state")
+
+
+def _core(search: Any) -> Search:
+    if not isinstance(search, Search | AskTell):
+        raise TypeError(f"search must come from jaxga.search or jaxga.ask_tell, got {type(search).__name__}")
+    if is_traced(search):
+        raise TypeError("save and load need concrete values; call them outside jit and vmap")
+    return search.search if isinstance(search, AskTell) else search
+
+
+def _blank(search: Search | AskTell) -> State:
+    """The shapes of one run's state."""
+    single = search.replace(runs=None) if isinstance(search, AskTell) else search
+    return jax.eval_shape(lambda: single.init(0))
+
+
+def _read_matching(file: Path, present: Archive, seeds: Sequence[Any] = ()) -> Archive:
+    stored = read(file)
+    found = difference(stored, present)
+    started_from = stored.arrays.get("state.seed", ())
+    if found is None and seeds and not any(np.array_equal(started_from, seed) for seed in seeds):
+        found = "key differs, or the number of runs"
+    if found is not None:
+        raise _mismatch(file, found)
+    return stored
+
+
+def _fetch(file: Path, stored: Archive, name: str, like: Any, batch: tuple[int, ...] = ()) -> Any:
+    try:
+        return stored.get(name, like, batch)
+    except LookupError as error:
+        raise _mismatch(file, str(error)) from None
+
+
+def _restore(file: Path, stored: Archive, present: Archive, search: Search | AskTell) -> State:
+    """The stored state, with the status that the present budgets give it."""
+    batch = np.shape(stored.arrays.get("state.steps", 0))
+    if isinstance(search, AskTell) and search.runs is not None and batch[-1:] != (search.runs,):
+        raise _mismatch(file, f"runs is {batch[-1] if batch else None} there and {search.runs} here")
+    state = _fetch(file, stored, "state", _blank(search), batch)
+    if found := difference_at_best(stored, _core(search), state):
+        raise _mismatch(file, found)
+    if stored.budgets == present.budgets:
+        return state
+    codes = np.asarray(each_run(budgets.status_by_budgets, _core(search), state))
+    for name, limit in present.budgets.items():
+        if limit < stored.budgets.get(name, 0) and np.any(budgets.ended_by_budget(_core(search), codes)):
+            raise _mismatch(file, f"{name} is {stored.budgets[name]:,} there, and {limit:,} is spent already")
+    state = state.replace(
+        status=np.where(budgets.ended_by_budget(_core(search), state.status), codes, state.status)
+    )
+    if (
+        isinstance(search, AskTell)
+        and stored.budgets["max_evaluations"] != present.budgets["max_evaluations"]
+    ):
+        return search.without_estimate(state)  # the cap shapes the race among the finalists
+    return state
+
+
+def _mismatch(file: Path, found: str) -> ValueError:
+    return ValueError(
+        f"the checkpoint {file} belongs to another search: {found}. It was left as it is; "
+        "go back to its settings, or name another file to start afresh."
+    )

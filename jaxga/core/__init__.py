@@ -1,0 +1,1 @@
+"""The contracts that algorithms, rules, objectives and the engine share."""

@@ -1,0 +1,88 @@
+"""What the engine asks of an algorithm."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxga.core.evaluator import Evaluator, Tally
+from jaxga.core.population import Population
+from jaxga.core.rule import Rule
+from jaxga.pytree import Count, Module
+from jaxga.spaces import Space
+
+
+class Algorithm(Module):
+    """A pure `init` and `step`, which see the objective only through the evaluator."""
+
+    def init(self, key: Array, space: Space) -> Any:
+        """A state with nothing evaluated yet."""
+        raise NotImplementedError
+
+    def step(self, state: Any, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[Any, Tally]:
+        """One generation. The first evaluates the first population."""
+        raise NotImplementedError
+
+    def default_stop(self) -> Rule:
+        """The rule that ends a run when the user names none."""
+        raise NotImplementedError
+
+    def members(self, state: Any) -> Population:
+        """The population that rules are shown."""
+        return state.population
+
+    def signals(self, state: Any) -> dict[str, Array]:
+        """Whatever else rules are shown, by name."""
+        return {}
+
+    def specialize(self, evaluator: Evaluator) -> "Algorithm":
+        """The algorithm as it runs on this problem. It settles defaults, or refuses the problem."""
+        return self
+
+    def restart(self, key: Array, space: Space, epoch: Array, record: Array) -> Any:
+        """A fresh state, given the best cost so far. `epoch` rises when a larger population is wanted."""
+        return self.init(key, space)
+
+    def finish(self, state: Any, tally: Tally, key: Array, evaluator: Evaluator) -> Tally:
+        """Work after the rule has fired, such as a polish."""
+        return tally
+
+    def finalists(self, state: Any) -> Array:
+        """Genomes among which the answer to a noisy objective is chosen, the most promising first."""
+        members = self.members(state)
+        leaders = members.best(min(members.size, 14)).genomes
+        return jnp.concatenate([jnp.mean(leaders, axis=0, keepdims=True), leaders])
+
+    def report(self, state: Any, evaluator: Evaluator) -> dict[str, Any]:
+        """Arrays to add to `Result.details`."""
+        return {}
+
+    def block_size(self, space: Space) -> int | None:
+        """The most points in a step, if every step evaluates one block and no gradient. Ask/tell needs it."""
+        return None
+
+    def rhythm(self) -> Count:
+        """The period of any costly occasional work. A batch keeps its runs in phase, to share that cost."""
+        return 1
+
+
+class Generational(Algorithm):
+    """An algorithm whose later generations differ from its first.
+
+    Its state is a `Module` with a `population` and an int32 `generation`, which this class counts.
+    """
+
+    def populate(self, state: Any, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[Any, Tally]:
+        """Generation 0."""
+        costs, tally = evaluator(tally, state.population.genomes)
+        return state.replace(population=state.population.replace(costs=costs)), tally
+
+    def breed(self, state: Any, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[Any, Tally]:
+        """Generation `state.generation`, from 1 on."""
+        raise NotImplementedError
+
+    def step(self, state: Any, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[Any, Tally]:
+        first = state.generation == 0
+        state, tally = evaluator.when(first, self.populate, state, tally, key, evaluator)
+        state, tally = evaluator.when(~first, self.breed, state, tally, key, evaluator)
+        return state.replace(generation=state.generation + 1), tally

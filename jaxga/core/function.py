@@ -1,0 +1,29 @@
+"""What the evaluator asks of an objective or of constraints."""
+
+from typing import Any, ClassVar, NamedTuple
+
+from jax import Array
+
+from jaxga.pytree import Module
+
+
+class Answer(NamedTuple):
+    """A function's values on a block. `done` marks those computed; `halted` says that no more will be."""
+
+    values: Array
+    done: Array
+    halted: Any = False
+
+
+class Function(Module):
+    """Gives one number for each point of a block: the objective, or the constraints' violation."""
+
+    on_device: ClassVar[bool] = False  # it is part of the compiled program, and has `at`
+
+    def __call__(self, points: Any, valid: Array, seeds: Array | None, dtype: Any) -> Answer:
+        """`seeds` has two words for each point if the function takes a key."""
+        raise NotImplementedError
+
+    def at(self, point: Any, seed: Array | None = None) -> Array:
+        """The value at one point, in a form that JAX can differentiate."""
+        raise NotImplementedError

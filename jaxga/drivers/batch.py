@@ -1,0 +1,126 @@
+"""Many runs, shared out among machines, devices and cores."""
+
+import functools
+import itertools
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxga.drivers.lanes import Lanes
+from jaxga.drivers.placement import local_devices
+from jaxga.drivers.progress import Progress, Snapshot
+from jaxga.drivers.supervisor import Supervisor
+from jaxga.drivers.team import Team
+from jaxga.engine.result import Result
+from jaxga.engine.search import Search
+from jaxga.objectives.callback import HostFunction
+from jaxga.tracing.programs import program
+
+# The state of all lanes should stay in a CPU core's cache, whereas a GPU needs many lanes to be busy.
+_CPU_BYTES = 2**17
+_ACCELERATOR_BYTES = 2**28
+_HOST_BYTES = 2**24  # a host function is the cost, and gains from large blocks
+_CPU_MEMORY = 2**26  # for each core
+
+
+def run_batch(
+    search: Search, words: Any, runs: int, devices: Sequence[Any], supervisor: Supervisor, shown: bool
+) -> Result | None:
+    """The results in NumPy arrays, or None if a failure left some runs without one.
+
+    If several processes fail to exchange their results, each gives its own.
+    """
+    processes = sorted({device.process_index for device in devices} or {jax.process_index()})
+    shares = _divide(range(runs), len(processes))
+    own = shares[processes.index(jax.process_index())]
+    if len(processes) == 1:
+        return _run_share(search, words, own, local_devices(devices), supervisor, shown)
+    team, result = Team(devices, supervisor), None
+    try:
+        # A process without a share repeats run 0, for the shapes that the exchange needs.
+        result = _run_share(search, words, own or range(1), local_devices(devices), supervisor, shown)
+    except Exception as error:  # the others must hear of it, or they would wait for ever
+        supervisor.failure = supervisor.failure or error
+    except BaseException:
+        team.leave()
+        raise
+    most = max(map(len, shares))
+    everyone = team.exchange(jax.tree.map(lambda rows: np.resize(rows, (most, *rows.shape[1:])), result))
+    if everyone is None:
+        return result if own else None
+    parts = [part[: len(share)] for part, share in zip(everyone, shares, strict=True)]
+    return jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
+
+
+def _run_share(
+    search: Search, words: Any, runs: range, devices: list[Any], supervisor: Supervisor, shown: bool
+) -> Result | None:
+    workers = _plan(search, words, runs, devices)
+    progress = Progress(len(runs), shown)
+
+    def tick() -> None:
+        progress.show(sum((worker.snapshot for worker in workers), Snapshot()))
+
+    try:
+        supervisor.run([functools.partial(worker.work, supervisor) for worker in workers], tick)
+        tick()
+    finally:
+        progress.close()
+
+    finished = [part for worker in workers for part in worker.finished]
+    if sum(len(numbers) for numbers, _ in finished) < len(runs):
+        return None
+    order = np.argsort(np.concatenate([numbers for numbers, _ in finished]))
+    return jax.tree.map(lambda *rows: np.concatenate(rows)[order], *(part for _, part in finished))
+
+
+def _divide(runs: range, parts: int) -> list[range]:
+    edges = [len(runs) * part // parts for part in range(parts + 1)]
+    return [runs[start:end] for start, end in itertools.pairwise(edges)]
+
+
+def _plan(search: Search, words: Any, runs: range, devices: list[Any]) -> list[Lanes]:
+    lane_bytes = _lane_bytes(search, words)
+    hosted = any(
+        isinstance(f, HostFunction) for f in (search.evaluator.objective, search.evaluator.constraints)
+    )
+    on_cpu = (devices[0] or jax.local_devices()[0]).platform == "cpu"
+    budget = _HOST_BYTES if hosted else _CPU_BYTES if on_cpu else _ACCELERATOR_BYTES
+    widest = 1 << (max(budget // lane_bytes, 1).bit_length() - 1)
+    if hosted or devices == [None]:
+        devices = devices[:1]
+    elif on_cpu and len(devices) == 1:
+        # XLA spreads only large arrays over cores, so each core gets lanes of its own.
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        devices = devices * cores
+    shares = _divide(runs, min(len(devices), len(runs)))
+    # Powers of two keep the number of compiled shapes small.
+    width = min(widest, 1 << (len(shares[-1]) - 1).bit_length())
+    return [
+        Lanes(search, words, share, width, lane_bytes, device, _memory(device))
+        for share, device in zip(shares, devices, strict=False)
+    ]
+
+
+def _memory(device: Any) -> int:
+    """The bytes that one set of lanes may take. What is free just now must not change a result."""
+    limit = ((device or jax.local_devices()[0]).memory_stats() or {}).get("bytes_limit")
+    return limit // 4 if limit else _CPU_MEMORY
+
+
+def _lane_bytes(search: Search, words: Any) -> int:
+    """What a lane works through in a usual step. `Lanes` asks the compiler for the most that it takes."""
+    state, members = _shapes.eval_shape(search, words)
+    footprint = getattr(search.evaluator.objective, "footprint", 0)
+    return max(
+        sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state)), members.size * footprint
+    )
+
+
+@program()
+def _shapes(search: Search, words: Any) -> Any:
+    state = search.init(words)
+    return state, search.algorithm.members(state.algorithm)

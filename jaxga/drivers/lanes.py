@@ -1,0 +1,183 @@
+"""A batch as a fixed number of lanes: a run that ends leaves its lane to the next."""
+
+import re
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxga.checks import MAX_COUNT
+from jaxga.drivers.pace import Pace
+from jaxga.drivers.progress import Snapshot
+from jaxga.drivers.supervisor import Supervisor
+from jaxga.engine import status
+from jaxga.engine.result import Result
+from jaxga.engine.search import Search, State
+from jaxga.pytree import select
+from jaxga.tracing.programs import program
+
+_VACANT = -1
+_NARROWING = 8  # the last runs move to this many times fewer lanes
+# Compiling a narrower program costs about as much as stepping through this many bytes.
+_BYTES_PER_COMPILATION = 2**29
+
+
+class Lanes:
+    """Works through some runs of a batch on one device.
+
+    Which run takes which lane depends on the runs alone, never on timing, so results are repeatable.
+    """
+
+    def __init__(
+        self, search: Search, words: Any, runs: range, width: int, lane_bytes: int, device: Any, memory: int
+    ) -> None:
+        """It uses fewer than `width` lanes if the compiled programs would take more than `memory` bytes."""
+        self.search, self.words = jax.device_put((search, words), device)
+        self.waiting, self.lane_bytes, self.device, self.memory = runs, lane_bytes, device, memory
+        self.occupants = np.full(width, _VACANT, np.int32)
+        self.finished: list[tuple[np.ndarray, Result]] = []
+        self.snapshot = Snapshot()
+        self._retired = Snapshot()
+        self._state: Any = None
+        self._pace = Pace()
+        self._parked: list[tuple[np.ndarray, State]] = []  # runs under way for which there was no room
+
+    def work(self, supervisor: Supervisor) -> None:
+        while self.waiting or self._parked or self._is_occupied():
+            try:
+                self._turn(supervisor)
+            except (jax.errors.JaxRuntimeError, MemoryError) as error:
+                if len(self.occupants) == 1 or not _is_out_of_memory(error):
+                    raise
+                self._halve()
+
+    def _turn(self, supervisor: Supervisor) -> None:
+        """Fill the vacant lanes, and step until enough runs have ended."""
+        if self._state is None:
+            self._open()
+        elif self._parked and not self._is_occupied():
+            self._unpark()
+        else:
+            self._admit()
+        width = len(self.occupants)
+        if self.waiting:
+            # Refilling has a price of its own, so wait until a quarter of the lanes are idle.
+            self._advance(width - max(width // 4, 1), supervisor)
+        else:
+            self._advance(width // _NARROWING, supervisor)
+            self._advance(0, supervisor, _BYTES_PER_COMPILATION // (width * self.lane_bytes))
+        self._retire(interrupt(self._state) if supervisor.stopping else self._state)
+        if not self.waiting and 0 < np.sum(self.occupants != _VACANT) <= width // _NARROWING:
+            self._narrow(width // _NARROWING)
+
+    def _is_occupied(self) -> bool:
+        return bool(np.any(self.occupants != _VACANT))
+
+    def _open(self) -> None:
+        """Start with as many lanes as fit, by the compiler's own account."""
+        while True:
+            width = len(self.occupants)
+            shapes = _init_lanes.eval_shape(self.search, self.words, self.occupants)
+            blank = jax.device_put(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes), self.device)
+            needed = max(
+                _step_lanes.memory(self.search, blank, 0, 0, 0),
+                _finish_lanes.memory(self.search, blank, np.zeros(width, bool)),
+            )
+            if needed <= self.memory or width == 1:
+                return self._admit(blank)
+            fitting = max(width * self.memory // needed, 1)
+            self.occupants = self.occupants[: 1 << (fitting.bit_length() - 1)]
+
+    def _advance(self, keep: int, supervisor: Supervisor, most: int = MAX_COUNT) -> None:
+        """Step until at most `keep` runs go on, or `most` times."""
+        elapsed, paused = 0, False
+        while not paused and elapsed < most and not supervisor.stopping:
+            end = min(elapsed + self._pace.start(), most)
+            state, clock, paused = _step_lanes(self.search, self._state, keep, elapsed, end)
+            self._pace.finish(int(clock) - elapsed)
+            self._state, elapsed, paused = state, int(clock), bool(paused)
+            self.snapshot = self._retired + Snapshot.of(state, self.occupants != _VACANT)
+
+    def _admit(self, blank: State | None = None) -> None:
+        vacant = np.flatnonzero(self.occupants == _VACANT)[: len(self.waiting)]
+        if len(vacant) == 0:
+            return
+        admitted = np.full_like(self.occupants, _VACANT)
+        admitted[vacant] = self.waiting[: len(vacant)]
+        state = _admit_runs(self.search, self.words, admitted, blank or self._state, blank is not None)
+        # Nothing is noted until the device has done it, since it may run out of memory.
+        self._state = jax.block_until_ready(state)
+        self.occupants[vacant], self.waiting = admitted[vacant], self.waiting[len(vacant) :]
+
+    def _retire(self, state: State) -> None:
+        ended = (np.asarray(state.status) != status.RUNNING) & (self.occupants != _VACANT)
+        if ended.any():
+            results = jax.device_get(_finish_lanes(self.search, state, ended))[ended]
+            self.finished.append((self.occupants[ended], results))
+            self._retired += Snapshot.of(state, ended)
+            self.occupants[ended] = _VACANT
+
+    def _halve(self) -> None:
+        if self._state is None:
+            self.occupants = self.occupants[: len(self.occupants) // 2]
+        else:
+            self._narrow(len(self.occupants) // 2)
+
+    def _narrow(self, width: int) -> None:
+        """Move to fewer lanes, and park the runs that get none."""
+        self._parked.append((self.occupants, jax.device_get(self._state)))
+        self.occupants, self._state = self.occupants[:width], None
+        self._unpark()
+
+    def _unpark(self) -> None:
+        occupants, state = self._parked.pop()
+        kept, rest = np.split(np.argsort(occupants == _VACANT, kind="stable"), [len(self.occupants)])
+        if np.any(occupants[rest] != _VACANT):
+            self._parked.append((occupants[rest], jax.tree.map(lambda rows: rows[rest], state)))
+        self.occupants = occupants[kept]
+        self._state = jax.device_put(jax.tree.map(lambda rows: rows[kept], state), self.device)
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    return bool(isinstance(error, MemoryError) or re.search("RESOURCE_EXHAUSTED|Out of memory", str(error)))
+
+
+@program()
+def interrupt(state: State) -> State:
+    return state.replace(status=jnp.where(state.running, status.INTERRUPTED, state.status))
+
+
+@program()
+def _init_lanes(search: Search, words: Array, runs: Array) -> State:
+    state = jax.vmap(search.init, (None, 0))(words, runs)
+    return state.replace(status=jnp.where(runs == _VACANT, status.INTERRUPTED, state.status))
+
+
+@program()
+def _admit_runs(search: Search, words: Array, runs: Array, state: State, everywhere: Array) -> State:
+    return jax.vmap(select)(everywhere | (runs != _VACANT), _init_lanes(search, words, runs), state)
+
+
+@program()
+def _step_lanes(
+    search: Search, state: State, keep: Array, clock: Array, end: Array
+) -> tuple[State, Any, Any]:
+    def paused(state: State, clock: Array) -> Array:
+        running = jnp.sum(state.running)
+        in_phase = clock % search.algorithm.rhythm() == 0
+        return (running == 0) | ((running <= keep) & in_phase)
+
+    state, clock = lax.while_loop(
+        lambda carry: ~paused(*carry) & (carry[1] < end),
+        lambda carry: (jax.vmap(search.step)(carry[0]), carry[1] + 1),
+        (state, clock),
+    )
+    return state, clock, paused(state, clock)
+
+
+@program()
+def _finish_lanes(search: Search, state: State, ended: Array) -> Result:
+    # A lane that was retired before must not be polished again.
+    return jax.vmap(search.result)(state.replace(status=jnp.where(ended, state.status, status.RUNNING)))

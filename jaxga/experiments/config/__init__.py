@@ -1,0 +1,1 @@
+"""From the notation of configs and the command line to problems, algorithms and rules."""

@@ -1,0 +1,245 @@
+"""Reading and checking the config of a sweep."""
+
+import dataclasses
+import itertools
+import json
+import math
+import os
+import re
+import tomllib
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+
+import jaxga
+from jaxga.algorithms import GA, Algorithm
+from jaxga.checks import check_choice, check_count, check_number
+from jaxga.experiments.config import registry, tasks
+from jaxga.experiments.config.faults import located
+from jaxga.experiments.config.notation import Call, write
+from jaxga.experiments.config.pairing import quietly
+from jaxga.files.text import read_text
+from jaxga.stop import Rule
+from jaxga.stop.onlookers import MAX_WATCHED
+
+VERSION = 1
+MAX_CHARACTERS = 1_000_000
+MAX_CELLS = 10_000
+MAX_ROWS = 5_000_000
+DEFAULT = "default"  # the algorithm of `minimize`, or an algorithm's own rule
+_LISTS = {"problems": [], "algorithms": [DEFAULT], "stops": [DEFAULT], "watch": []}
+_UNSWEPT = ("bounds", "x0")
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """What holds for every cell."""
+
+    runs: int = 32
+    seed: int = 0
+    max_evaluations: int | None = None
+    precision: str = "float64"
+    tolerance: float = 1e-4
+
+    def applied(self) -> Any:
+        """A context in which JAX works in this precision."""
+        return jax.enable_x64(self.precision == "float64")
+
+
+class Choice(NamedTuple):
+    """One problem, algorithm or rule. Results are stored under its `identity` and shown under its `label`."""
+
+    label: str
+    identity: str
+    value: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Config:
+    name: str
+    text: str
+    settings: Settings
+    problems: list[Choice]
+    algorithms: list[Choice]
+    stops: list[Choice]
+    watch: list[Choice]
+    file: Path | None
+
+
+class _Entry(NamedTuple):
+    place: str
+    label: str | None
+    call: Call
+
+
+def read_config(source: str | os.PathLike[str] | Mapping[str, Any]) -> Config:
+    """Check a TOML file, or the same as a dict, and build all that it names."""
+    if isinstance(source, Mapping):
+        name, folder, text = "config", Path.cwd(), json.dumps(dict(source), indent=2, default=_as_json)
+        table, file = json.loads(text), None
+    else:
+        name, folder, text = os.fspath(source), Path(source).parent, read_text(source)
+        with located(name):
+            table, file = _parse(text), Path(source)
+    with located(name):
+        _check_version(next((value for key, value in table.items() if key.lower() == "version"), VERSION))
+        table = registry.respell(table, ["version", *_LISTS, *vars(Settings())], "key")
+        settings = _settings({key: value for key, value in table.items() if key in vars(Settings())})
+        entries = {key: _entries(key, table.get(key, default)) for key, default in _LISTS.items()}
+        _check_size(entries, settings.runs)
+        with settings.applied():
+            rules = {key: _choices(entries[key], partial(_built, Rule)) for key in ("stops", "watch")}
+            algorithms = _choices(entries["algorithms"], partial(_built, Algorithm))
+            problems = _choices(entries["problems"], partial(_task, tasks.Loader(folder)))
+    return Config(Path(name).name, text, settings, problems, algorithms, **rules, file=file)
+
+
+def _as_json(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    raise TypeError(f'config must hold names, numbers, lists and dicts, such as "stall(20)", got {value!r}')
+
+
+def _parse(text: str) -> dict[str, Any]:
+    if len(text) > MAX_CHARACTERS:
+        raise ValueError(f"the file has {len(text):,} characters, and the limit is {MAX_CHARACTERS:,}")
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise ValueError("its brackets are nested too deeply") from None
+    except tomllib.TOMLDecodeError as error:
+        number = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1] if number else ""
+        hint = (
+            "; names need quotes, and true and false are in lower case"
+            if "Invalid value" in str(error)
+            else ""
+        )
+        if "\\" in line:
+            hint = "; write a path with / or in 'single quotes'"
+        if stray := re.search("[“”„‘’\u00a0\u200b−]", line):
+            hint = f"; replace the typographic character {stray[0]!r} with a plain one"
+        raise ValueError(f"this is not valid TOML: {error}{hint}") from None
+
+
+def _check_version(version: Any) -> None:
+    if version != VERSION:
+        raise ValueError(f"version must be {VERSION}, got {version!r}; a later one needs a newer jaxga")
+
+
+def _settings(given: dict[str, Any]) -> Settings:
+    for key, value in given.items():
+        if isinstance(value, list | dict):
+            raise ValueError(f"{key} takes one value for the whole sweep, got {write(value)}")
+    for key, low, high in (("runs", 1, MAX_ROWS), ("seed", 0, 2**63), ("max_evaluations", 1, 2**31 - 1)):
+        if key in given:
+            check_count(key, given[key], low, high)
+            given[key] = int(given[key])
+    settings = Settings(**given)
+    check_number("tolerance", settings.tolerance, 0, 1e30)
+    check_choice("precision", precision := str(settings.precision).strip().lower(), ("float64", "float32"))
+    return dataclasses.replace(settings, precision=precision, tolerance=float(settings.tolerance))
+
+
+def _entries(key: str, listed: Any) -> list[_Entry]:
+    listed = listed if isinstance(listed, list) else [listed]
+    if not listed and key != "watch":
+        example = {"problems": "branin", "algorithms": "ga", "stops": "variance"}[key]
+        raise ValueError(f'{key} needs at least one entry, as in {key} = ["{example}"]')
+    if len(listed) > MAX_CELLS:
+        raise ValueError(f"{key} has {len(listed):,} entries, and the limit is {MAX_CELLS:,} cells; split it")
+    entries = []
+    for number, entry in enumerate(listed, start=1):
+        with located(place := f"{key}, entry {number}"):
+            label = None
+            if isinstance(entry, dict):
+                label = next((str(v) for k, v in entry.items() if registry.plain(k) == "label"), None)
+                entry = {k: v for k, v in entry.items() if registry.plain(k) != "label"}
+            entries.append(_Entry(place, label, _resolve(key, entry)))
+    return entries
+
+
+def _resolve(key: str, entry: Any) -> Call:
+    if key == "problems":
+        return tasks.resolve(entry)
+    call = registry.as_call(entry)
+    if key != "watch" and call == Call(call.name) and registry.plain(call.name) == DEFAULT:
+        return Call(DEFAULT)
+    return registry.resolve(Algorithm if key == "algorithms" else Rule, call)
+
+
+def _check_size(entries: dict[str, list[_Entry]], runs: int) -> None:
+    counts = dict.fromkeys(entries, 0)
+    for key, listed in entries.items():
+        for entry in listed:
+            with located(entry.place):
+                counts[key] += _count(entry.call)
+    cells = counts["problems"] * counts["algorithms"] * counts["stops"]
+    for what, count, limit in (
+        ("cells", cells, MAX_CELLS),
+        ("watching rules", counts["watch"], MAX_WATCHED),
+        ("rows of results", cells * runs * (1 + counts["watch"]), MAX_ROWS),
+    ):
+        if count > limit:
+            raise ValueError(f"the sweep has {count:,} {what}, and the limit is {limit:,}; split it")
+
+
+def _count(value: Any) -> int:
+    """The length of `_alternatives`, found without listing them."""
+    if isinstance(value, Call):
+        return _count(value.positional) * _count({k: v for k, v in value.named.items() if k not in _UNSWEPT})
+    if isinstance(value, dict | tuple):
+        return math.prod(map(_count, value.values() if isinstance(value, dict) else value))
+    if value == []:
+        raise ValueError("an empty list leaves nothing to run; give it a value")
+    return sum(map(_count, value)) if isinstance(value, list) else 1
+
+
+def _alternatives(value: Any) -> list[Any]:
+    """Every way to choose one item from each list within the value."""
+    if isinstance(value, Call):
+        swept = {key: part for key, part in value.named.items() if key not in _UNSWEPT}
+        ways = itertools.product(_alternatives(value.positional), _alternatives(swept))
+        return [Call(value.name, positional, value.named | named) for positional, named in ways]
+    if isinstance(value, dict):
+        return [dict(zip(value, parts, strict=True)) for parts in _alternatives(tuple(value.values()))]
+    if isinstance(value, tuple):
+        return list(itertools.product(*map(_alternatives, value)))
+    return [one for item in value for one in _alternatives(item)] if isinstance(value, list) else [value]
+
+
+def _choices(entries: list[_Entry], make: Callable[[Call], tuple[str, Any]]) -> list[Choice]:
+    choices: dict[str, Choice] = {}
+    labels: set[str] = set()
+    for place, label, swept in entries:
+        for call in _alternatives(swept):
+            with located(place):
+                identity, value = make(call)
+            if identity not in choices:
+                first = _label(label, call, swept)
+                candidates = itertools.chain([first], (f"{first} #{n}" for n in itertools.count(2)))
+                labels.add(unique := next(text for text in candidates if text not in labels))
+                choices[identity] = Choice(unique, identity, value)
+    return list(choices.values())
+
+
+def _label(label: str | None, call: Call, swept: Call) -> str:
+    if label is None and not tasks.is_file(call):
+        return str(call)
+    varied = {key: value for key, value in call.named.items() if value != swept.named[key]}
+    return str(Call(label or call.name, (), varied))
+
+
+def _built(kind: type, call: Call) -> tuple[str, Any]:
+    return str(call), None if call.name == DEFAULT else registry.build(kind, call)
+
+
+def _task(loader: tasks.Loader, call: Call) -> tuple[str, tasks.Task]:
+    task = loader.task(call)
+    if tasks.is_file(call):
+        with quietly():  # faults of the bounds or the objective, which no other pairing would mend
+            jaxga.search(**task.arguments, algorithm=GA())
+    return task.identity, task

@@ -1,0 +1,1 @@
+"""Results as plain data, and the files of a sweep's folder."""

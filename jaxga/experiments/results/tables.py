@@ -1,0 +1,88 @@
+"""results.csv and rules.csv, which pandas and spreadsheets read as they are."""
+
+import codecs
+import csv
+import json
+import re
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxga.experiments.results.folder import RESULTS, RULES, Folder
+from jaxga.experiments.results.outcomes import Outcome, read_outcomes
+from jaxga.experiments.results.records import jsonable
+
+_NAMES = ("problem", "algorithm", "stop")
+_RESULTS = (
+    "run",
+    "fun",
+    "nfev",
+    "status",
+    "reason",
+    "success",
+    "error",
+    "solved",
+    "nit",
+    "njev",
+    "violation",
+    "stderr",
+    "x",
+)
+_RULES = ("rule", "run", "fired", "nit", "nfev", "fun", "error", "solved", "early", "wasted")
+_LONGEST_CELL = 32_767  # Excel's limit
+# Where a spreadsheet may start a cell, as it splits on semicolons in much of Europe, if a formula follows.
+_BEFORE_FORMULA = re.compile(r'(?:^|(?<=[;\t\r\n]))(?=[\s"]*[=+\-@])')
+
+
+def write_tables(folder: Folder, index: dict[str, Any]) -> None:
+    _write(folder, index, RESULTS, _RESULTS, _results)
+    if any(entry["watch"] for entry in index["cells"]):
+        _write(folder, index, RULES, _RULES, _rules)
+
+
+def _write(
+    folder: Folder,
+    index: dict[str, Any],
+    name: str,
+    header: tuple[str, ...],
+    blocks: Callable[[Outcome], Iterator[dict[str, Any]]],
+) -> None:
+    runs = index["settings"]["runs"]
+    labels = [label for entry in index["cells"] for label in (*map(entry.get, _NAMES), *entry["watch"])]
+    with folder.writing(name) as file:
+        if not all(map(str.isascii, labels)):
+            file.write(codecs.BOM_UTF8)  # Excel needs it for other letters, but it trips some programs
+        writer = csv.writer(codecs.getwriter("utf-8")(file, "backslashreplace"))
+        writer.writerow([*_NAMES, *header])
+        for outcome in read_outcomes(folder, index):
+            for block in blocks(outcome) if outcome.finished else ():
+                block["run"] = range(runs)
+                rows = zip(*(block.get(column, [None] * runs) for column in header), strict=True)
+                writer.writerows([*map(_as_text, outcome.names), *row] for row in rows)
+
+
+def _results(outcome: Outcome) -> Iterator[dict[str, Any]]:
+    runs = outcome.record["runs"]
+    # A semicolon can stand only within a label, where JSON has another way to write it.
+    texts = (json.dumps(x).replace(";", "\\u003b") for x in runs["x"])
+    points = [text if len(text) <= _LONGEST_CELL else None for text in texts]
+    yield runs | _errors(outcome, outcome.final_costs()) | {"x": points}
+
+
+def _rules(outcome: Outcome) -> Iterator[dict[str, Any]]:
+    for label, stops in zip(outcome.entry["watch"], outcome.record["watch"], strict=True):
+        rule = [_as_text(label)] * len(stops["fun"])
+        yield stops | _errors(outcome, outcome.costs(stops["fun"])) | {"rule": rule}
+
+
+def _errors(outcome: Outcome, costs: np.ndarray) -> dict[str, Any]:
+    if outcome.entry["optimum"] is None:
+        return {}
+    best = outcome.sign * outcome.entry["optimum"]
+    return jsonable({"error": costs - best, "solved": outcome.is_solved(costs, best)})
+
+
+def _as_text(name: str) -> str:
+    """Keep a spreadsheet from running a name, or a part of it, as a formula."""
+    return _BEFORE_FORMULA.sub("'", name)

@@ -1,0 +1,158 @@
+"""The cells of a sweep: planning them, and running one."""
+
+import dataclasses
+import hashlib
+import itertools
+import json
+import platform
+from collections.abc import Hashable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxga
+from jaxga.experiments.comparison import stops_of
+from jaxga.experiments.config.faults import describe
+from jaxga.experiments.config.pairing import program_of
+from jaxga.experiments.config.reader import Choice, Config, Settings
+from jaxga.experiments.results import records
+from jaxga.experiments.results.folder import Folder
+from jaxga.experiments.sweeps.inputs import Inputs, inputs_of
+from jaxga.stop.onlookers import Onlookers
+
+_HISTORY = 128
+
+
+@dataclasses.dataclass(frozen=True)
+class Cell:
+    """One problem, algorithm and rule. `skipped` says why they cannot work together, if they cannot."""
+
+    problem: Choice
+    algorithm: Choice
+    stop: Choice
+    settings: Settings
+    watch: tuple[Choice, ...] = ()
+    unwatched: tuple[tuple[str, str], ...] = ()  # the labels of rules that cannot watch it, with the reasons
+    skipped: str | None = None
+    program: Hashable = None
+    inputs: Inputs | None = None  # the data of a problem from a user's file
+
+    @property
+    def key(self) -> str:
+        """The name of its results, which depends on its settings and its code, and on no other cell."""
+        identities = [choice.identity for choice in (self.problem, self.algorithm, self.stop, *self.watch)]
+        settings = vars(self.settings) | ({} if self.watch else {"tolerance": None})
+        return hashlib.sha256(json.dumps([identities, settings], sort_keys=True).encode()).hexdigest()[:24]
+
+    @property
+    def title(self) -> str:
+        return f"{self.problem.label} / {self.algorithm.label} / {self.stop.label}"
+
+    def entry(self) -> dict[str, Any]:
+        """What the folder's index says of it."""
+        return {
+            "key": self.key,
+            "problem": self.problem.label,
+            "algorithm": self.algorithm.label,
+            "stop": self.stop.label,
+            "watch": [rule.label for rule in self.watch],
+            "unwatched": dict(self.unwatched),
+            "skipped": self.skipped,
+            "maximize": self.problem.value.maximize,
+            "optimum": self.problem.value.optimum,
+        }
+
+
+def plan(config: Config, out: Path | None = None) -> list[Cell]:
+    """`out` is the sweep's folder."""
+    with config.settings.applied():
+        inputs, watch = inputs_of(config, out), tuple(config.watch)
+        return [
+            _fitted(
+                Cell(problem, algorithm, stop, config.settings, watch, inputs=inputs.get(problem.identity))
+            )
+            for problem, algorithm, stop in itertools.product(
+                config.problems, config.algorithms, config.stops
+            )
+        ]
+
+
+def outdated(cells: list[Cell], folder: Folder) -> set[str]:
+    """The keys of the finished cells that were computed from other data than their objectives have now."""
+    records = {cell.key: folder.record(cell.key) or {} for cell in cells if cell.inputs is not None}
+    recorded = {key: record["inputs"] for key, record in records.items() if "inputs" in record}
+    outputs = {name for each in recorded.values() for name, mark in each["files"].items() if mark is None}
+    return {
+        cell.key
+        for cell in cells
+        if cell.inputs and cell.key in recorded and cell.inputs.differ_from(recorded[cell.key], outputs)
+    }
+
+
+def _fitted(cell: Cell) -> Cell:
+    """The cell with its program, and without the watching rules that do not fit; or else skipped."""
+    program, misfit = _try(cell)
+    if misfit is None:
+        return dataclasses.replace(cell, program=program)
+    alone = dataclasses.replace(cell, watch=())
+    if misfit := _try(alone)[1]:
+        return dataclasses.replace(alone, skipped=misfit)
+    misfits = {rule.label: _try(dataclasses.replace(alone, stop=rule))[1] for rule in cell.watch}
+    able = dataclasses.replace(
+        cell,
+        watch=tuple(rule for rule in cell.watch if not misfits[rule.label]),
+        unwatched=tuple((label, reason) for label, reason in misfits.items() if reason),
+    )
+    return dataclasses.replace(able, program=_try(able)[0])
+
+
+def _try(cell: Cell) -> tuple[Hashable, str | None]:
+    task = cell.problem.value
+    try:
+        return program_of(**task.arguments, maximize=task.maximize, **_options(cell)), None
+    except ValueError as error:
+        return None, describe(error)
+
+
+def _options(cell: Cell) -> dict[str, Any]:
+    stop = cell.stop.value
+    if cell.watch:
+        stop = Onlookers(tuple(rule.value for rule in cell.watch), stop, cell.settings.tolerance)
+    return {"algorithm": cell.algorithm.value, "stop": stop, "max_evaluations": cell.settings.max_evaluations}
+
+
+def run_cell(cell: Cell, progress: bool = False) -> dict[str, Any]:
+    """The record of its runs, or of its `failure`."""
+    try:
+        with cell.settings.applied():
+            record = _measure(cell, progress) | {"environment": environment()}
+    except Exception as error:
+        return {"failure": describe(error)}
+    return record if cell.inputs is None else record | {"inputs": cell.inputs.record()}
+
+
+def _measure(cell: Cell, progress: bool) -> dict[str, Any]:
+    task, settings = cell.problem.value, cell.settings
+    result = task.solve(
+        **_options(cell), key=settings.seed, runs=settings.runs, history=_HISTORY, progress=progress
+    )
+    batch = records.as_batch(result)
+    runs = records.columns(batch) | {"x": records.points(batch)}
+    if task.noise_free is not None:
+        runs["noise_free"] = np.asarray(jax.vmap(task.noise_free)(batch.x))
+    watch = [stops._asdict() for stops in stops_of(batch)] if cell.watch else []
+    return records.jsonable({"runs": runs, "curve": records.curve(batch), "watch": watch})
+
+
+def environment() -> dict[str, Any]:
+    devices = jax.devices()
+    return {
+        "jaxga": jaxga.__version__,
+        "jax": jax.__version__,
+        "python": platform.python_version(),
+        "device": devices[0].device_kind,
+        "devices": len(devices),
+        "processes": jax.process_count(),
+    }

@@ -1,0 +1,210 @@
+"""The bridge from a compiled search to a host function.
+
+The program knows the function only by a traced number, so another function reuses the program. All data
+crosses as uint32 words, because JAX would cut float64 to float32 on the thread that runs the callback.
+"""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxga.checks import is_key, warn
+from jaxga.core.function import Answer, Function
+from jaxga.objectives.host import Host, read_values, read_violations
+from jaxga.settings import Settings, is_tracing
+from jaxga.spaces import Space
+from jaxga.tracing.arguments import Template
+
+_SKIPPED, _DONE, _HALTED = range(3)
+_bindings: dict[int, "Binding"] = {}
+_tokens = itertools.count(1)
+
+
+# Has the thread that called the search do some work, and waits for it.
+Delegate = Callable[[Callable[[], None]], None]
+
+
+class AnswerStore(Protocol):
+    """Answers that have been paid for, each under a name for its inputs."""
+
+    def names(self, role: str, inputs: Any) -> np.ndarray: ...
+
+    def recall(self, names: np.ndarray, values: np.ndarray) -> np.ndarray: ...
+
+    def record(self, names: np.ndarray, values: np.ndarray) -> None: ...
+
+
+@dataclasses.dataclass
+class Binding:
+    """A host function with all that stays on the host. Without `delegate`, it runs where it is called."""
+
+    host: Host
+    args: Any
+    role: str
+    space: Space
+    caller: Settings  # under which the function runs, whatever the search's own are
+    delegate: Delegate | None = None
+    obstacle: str | None = None  # why JAX could not trace a function that was not declared a host function
+    warned: bool = False
+    journal: AnswerStore | None = None
+    first_checksum: bytes | None = None  # of `args`, before any call could change them
+    template: Template | None = None  # in place of `args`, if some of them are traced
+
+    def warn_once(self) -> None:
+        if self.obstacle and not self.warned:
+            self.warned = True
+            warn(
+                f"JAX cannot trace {self.role} ({self.obstacle}), so it runs on the host, which is slower. "
+                "Write it with jax.numpy, or wrap it in jaxga.host to say that this is intended."
+            )
+
+    def evaluate(self, points: Any, seeds: Any, args: Any, values: np.ndarray, flags: np.ndarray) -> None:
+        """Fill in `values` and `flags` as answers come, so that an interruption loses none."""
+        todo = np.arange(len(values))
+        if self.journal is not None:
+            names = self.journal.names(self.role, (points, seeds))
+            known = self.journal.recall(names, values)
+            flags[known], todo = _DONE, todo[~known]
+            points, seeds = jax.tree.map(lambda rows: rows[todo], (points, seeds))
+            if known.all():
+                return
+        inputs = (self.space.label(points),)
+        if seeds is not None:
+            inputs += (np.array([np.random.default_rng(seed) for seed in seeds]),)  # type: ignore[assignment]
+        read = read_values if self.role == "fun" else read_violations
+
+        def receive(rows: Any, output: Any) -> None:
+            places = todo[rows]
+            values[places], flags[places] = read(output, rows), _DONE
+            if self.journal is not None:
+                self.journal.record(names[np.ravel(places)], values[np.ravel(places)])
+            self.warn_once()  # only now: a function that is simply broken needs no warning
+
+        try:
+            self.caller.call(self.host.evaluate, len(todo), inputs, args, receive)
+        except Exception as error:
+            if self.obstacle and not self.warned:  # code written for JAX may fail here for a side reason
+                error.add_note(
+                    f"{self.role} was called with NumPy values because JAX cannot trace it ({self.obstacle})."
+                )
+            raise
+
+
+class HostFunction(Function):
+    """Calls a bound host function, for the valid points only."""
+
+    token: Any
+    traced_args: list[Any]
+
+    @classmethod
+    def bind(cls, binding: Binding) -> "HostFunction":
+        token = next(_tokens)
+        _bindings[token] = binding
+        traced: list[Any] = []
+        if is_tracing():
+            template, traced = Template.split(binding.args, lambda leaf: isinstance(leaf, jax.core.Tracer))
+            if traced:
+                binding.args, binding.template = None, template
+        return cls(np.uint32(token), traced)
+
+    @property
+    def binding(self) -> Binding:
+        return _bindings[int(self.token)]
+
+    def release(self) -> None:
+        """Forget the function, once no compiled program can call it again."""
+        del _bindings[int(self.token)]
+
+    def __call__(self, points: Any, valid: Array, seeds: Array | None, dtype: Any) -> Answer:
+        count = len(valid)
+        columns, structure = jax.tree.flatten((jnp.full(count, self.token), valid, points, seeds))
+        request = jnp.concatenate([_to_words(column).reshape(count, -1) for column in columns], axis=1)
+        layout = _Layout(
+            structure,
+            [(column.shape[1:], column.dtype) for column in columns],
+            [(arg.shape, arg.dtype) for arg in self.traced_args],
+            np.dtype(dtype),
+        )
+        reply = jax.pure_callback(
+            functools.partial(_serve, layout),
+            jax.ShapeDtypeStruct((count, 1 + layout.dtype.itemsize // 4), np.uint32),
+            request,
+            *(_to_words(arg).ravel() for arg in self.traced_args),
+            vmap_method="expand_dims",
+        )
+        values = lax.bitcast_convert_type(reply[:, 1:], dtype).reshape(count)
+        return Answer(values, reply[:, 0] == _DONE, jnp.any(reply[:, 0] == _HALTED))
+
+
+@dataclasses.dataclass(eq=False)
+class _Layout:
+    structure: Any
+    columns: list[tuple[tuple[int, ...], Any]]
+    args: list[tuple[tuple[int, ...], Any]]
+    dtype: np.dtype
+
+
+def _to_words(array: Array) -> Array:
+    if is_key(array):
+        return jax.random.key_data(array)
+    array = lax.stop_gradient(array)
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        array = jnp.stack([array.real, array.imag], axis=-1)
+    return lax.bitcast_convert_type(
+        array.astype(np.float32) if array.dtype.itemsize < 4 else array, np.uint32
+    )
+
+
+def _from_words(words: np.ndarray, shape: tuple[int, ...], dtype: Any) -> Any:
+    if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        return jax.random.wrap_key_data(jax.device_put(words.reshape(*shape, -1)), dtype=dtype)
+    carrier = np.float32 if dtype.itemsize < 4 else dtype
+    return np.array(words, order="C").view(carrier).astype(dtype, copy=False).reshape(shape)
+
+
+def _serve(layout: _Layout, request: Any, *args: Any) -> np.ndarray:
+    """Answer a request, which has a leading axis for each enclosing `vmap`."""
+    request, arrays = np.asarray(request), [np.asarray(arg) for arg in args]
+    if all(arg.size == arg.shape[-1] for arg in arrays):  # the runs share their arguments: one block
+        reply = _answer(layout, request.reshape(-1, request.shape[-1]), [arg.ravel() for arg in arrays])
+        return reply.reshape(*request.shape[:-1], -1)
+    batch = np.broadcast_shapes(request.shape[:-2], *(arg.shape[:-1] for arg in arrays))
+    request = np.broadcast_to(request, batch + request.shape[-2:])
+    arrays = [np.broadcast_to(arg, batch + arg.shape[-1:]) for arg in arrays]
+    replies = [_answer(layout, request[run], [arg[run] for arg in arrays]) for run in np.ndindex(batch)]
+    return np.reshape(replies, (*request.shape[:-1], -1))
+
+
+def _answer(layout: _Layout, request: np.ndarray, traced_args: list[np.ndarray]) -> np.ndarray:
+    reply = np.zeros((len(request), 1 + layout.dtype.itemsize // 4), np.uint32)
+    wanted = np.flatnonzero(request[:, 1])
+    if len(wanted) == 0:
+        return reply
+    binding = _bindings[int(request[0, 0])]
+    columns, start = [], 0
+    for shape, dtype in layout.columns:
+        end = start + int(np.prod(shape)) * max(dtype.itemsize // 4, 1)
+        columns.append(_from_words(request[wanted, start:end], (len(wanted), *shape), dtype))
+        start = end
+    _, _, points, seeds = layout.structure.unflatten(columns)
+    args = binding.args
+    if binding.template is not None:
+        data = [_from_words(words, *spec) for words, spec in zip(traced_args, layout.args, strict=True)]
+        args = binding.template.fill(data)
+    values, flags = np.zeros(len(wanted)), np.full(len(wanted), _HALTED, np.uint32)
+    work = functools.partial(binding.evaluate, points, seeds, args, values, flags)
+    if binding.delegate is None:
+        work()
+    else:
+        binding.delegate(work)
+    with np.errstate(over="ignore"):
+        reply[wanted, 1:] = values.astype(layout.dtype).view(np.uint32).reshape(len(wanted), -1)
+    reply[wanted, 0] = flags
+    return reply

@@ -1,0 +1,84 @@
+"""A user's JAX function as it is at one call, applied to blocks of points."""
+
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxga.core.function import Answer, Function
+from jaxga.pytree import static
+from jaxga.spaces import Space
+from jaxga.tracing.formula import Formula, interned
+from jaxga.tracing.meshes import MeshUse
+from jaxga.tracing.programs import program
+from jaxga.tracing.reading import equations
+from jaxga.tracing.sharding import as_traced
+from jaxga.tracing.trace import Trace
+
+
+class JaxFunction(Function):
+    """Runs on the device. All its numbers are `data`: those in `args`, and those that it closes over."""
+
+    data: list[Any]
+    mesh_use: MeshUse
+    args_checksum: Any  # for a checkpoint to compare, or zeros
+    formula: Formula = static()
+    role: str = static()  # "fun" or "constraints"
+    footprint: int = static()  # bytes of the largest array in one point's evaluation
+
+    on_device: ClassVar[bool] = True
+
+    @classmethod
+    def of(cls, trace: Trace, role: str) -> "JaxFunction":
+        _check_output(trace.output, role)
+        formula, data = trace.formula()
+        steps = equations(trace.jaxpr.jaxpr)
+        arrays = [output.aval for step in steps for output in step.outvars if hasattr(output.aval, "dtype")]
+        footprint = max((array.size * array.dtype.itemsize for array in arrays), default=0)
+        return cls(data, trace.mesh_use, np.zeros(8, np.uint8), interned(formula), role, footprint)
+
+    def at(self, point: Any, seed: Array | None = None) -> Array:
+        """The objective's value, or the sum of the constraints' positive parts, at one point."""
+        outputs = _outputs(self, point, seed)
+        if self.role == "fun":
+            return jnp.reshape(outputs[0], ())
+        return sum((jnp.sum(jnp.maximum(part, 0)) for part in outputs), jnp.zeros((), int))
+
+    def __call__(self, points: Any, valid: Array, seeds: Array | None, dtype: Any) -> Answer:
+        return Answer(jax.vmap(self.at)(points, seeds).astype(dtype), valid)
+
+    def has_gradient(self, space: Space) -> bool:
+        if not self.mesh_use.allows_gradient:
+            return False
+        try:
+            _gradient_at_blank_point.eval_shape(self, space)
+        except Exception:  # while loops, callbacks and integer values each fail in a way of their own
+            return False
+        return True
+
+
+def _check_output(output: Any, role: str) -> None:
+    if role == "fun":
+        if not hasattr(output, "shape") or math.prod(output.shape) != 1:
+            found = f"shape {output.shape}" if hasattr(output, "shape") else repr(output)
+            raise ValueError(f"fun must return one scalar, got {found}; reduce it, say with jnp.sum")
+    elif output is None:
+        raise ValueError("constraints must return an array that is ≤ 0 where feasible, got None")
+    for part in jax.tree.leaves(output):
+        if jnp.issubdtype(part.dtype, jnp.complexfloating):
+            raise ValueError(f"{role} must return real numbers, got {part.dtype}")
+        if role == "constraints" and part.dtype == bool:
+            raise ValueError("constraints must return numbers that are ≤ 0 where feasible, got booleans")
+
+
+@program()  # so that the formula is read once, however often a search calls it
+def _outputs(function: JaxFunction, point: Any, seed: Array | None) -> list[Array]:
+    return as_traced(function.formula, function.mesh_use, function.data, jax.tree.leaves((point, seed)))
+
+
+@program()
+def _gradient_at_blank_point(function: JaxFunction, space: Space) -> Array:
+    return jax.grad(lambda genome: function.at(space.decode(genome)))(jnp.zeros(space.size, space.dtype))

@@ -1,0 +1,68 @@
+"""An evaluator without an objective: it reads told values, and notes the points for which it has none."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxga.core.evaluator import Evaluator, Tally
+from jaxga.pytree import Module
+
+
+class Script(Module):
+    """The outcomes of a run's next evaluations, in order. The first `told` of them are known."""
+
+    values: Array
+    violations: Array
+    told: Array
+
+    @classmethod
+    def empty(cls, length: int, dtype: Any) -> "Script":
+        return cls(jnp.zeros(length, dtype), jnp.zeros(length, dtype), jnp.int32(0))
+
+    def extend(self, values: Array, violations: Array, count: Array) -> "Script":
+        places = self.told + jnp.arange(len(values))
+        return Script(
+            self.values.at[places].set(values, mode="drop"),
+            self.violations.at[places].set(violations, mode="drop"),
+            self.told + count,
+        )
+
+
+class ScriptedTally(Tally):
+    """It halts at the first block that the script does not cover. The first `wanted` points are its rest."""
+
+    script: Script
+    start: Array  # the count of evaluations at which the script begins
+    points: Any
+    wanted: Array
+
+    @classmethod
+    def of(cls, tally: Tally, script: Script, width: int) -> "ScriptedTally":
+        points = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (width, *leaf.shape)), tally.best.x)
+        return cls(**vars(tally), script=script, start=tally.evaluations, points=points, wanted=jnp.int32(0))
+
+    def plain(self) -> Tally:
+        own = ("script", "start", "points", "wanted")
+        return Tally(**{name: value for name, value in vars(self).items() if name not in own})
+
+
+class ScriptedEvaluator(Evaluator):
+    def measure(self, tally: Tally, points: Any, valid: Array) -> tuple[Array, Array | None, Array, Tally]:
+        assert isinstance(tally, ScriptedTally)
+        script, width = tally.script, len(jax.tree.leaves(tally.points)[0])
+        places = tally.evaluations - tally.start + jnp.cumsum(valid, dtype=np.int32) - 1
+        unknown = valid & (places >= script.told)
+        slots = jnp.where(unknown, places - script.told, width)
+        tally = tally.replace(
+            points=jax.tree.map(lambda kept, new: kept.at[slots].set(new, mode="drop"), tally.points, points),
+            wanted=tally.wanted + jnp.sum(slots < width, dtype=np.int32),
+            halted=tally.halted | jnp.any(unknown),
+        )
+        known, violations = valid & ~unknown, None
+        if self.constraints is not None:
+            violations = script.violations.at[places].get(mode="clip")
+            violations = jnp.where(known & ~jnp.isnan(violations), violations, jnp.inf)
+        return script.values.at[places].get(mode="clip"), violations, known, tally

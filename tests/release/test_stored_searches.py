@@ -1,0 +1,70 @@
+"""What a release stored opens whole, and goes on. If a file no longer does, add a migration."""
+
+import json
+import shutil
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxga
+from tests.release import searches
+from tests.release.searches import facts
+
+
+@pytest.fixture(params=sorted(Path(__file__).parent.glob("checkpoints-*")), ids=lambda path: path.name)
+def folder(request, tmp_path):
+    return shutil.copytree(request.param, tmp_path / "copy")
+
+
+@pytest.fixture
+def recorded(folder):
+    return json.loads((folder / "facts.json").read_text())
+
+
+def assert_kept(result, recorded):
+    # The evidence's points are decoded from genes, which another compiler may round otherwise.
+    found, expected = facts(result), jax.tree.map(lambda leaf: leaf, recorded)
+    points = [jax.tree.leaves(each["evidence"].pop("x")) for each in (found, expected)]
+    np.testing.assert_allclose(*points, atol=1e-5)
+    assert found == expected
+
+
+@pytest.mark.parametrize("name", searches.PROBLEMS)
+def test_a_search_keeps_its_best_point_counts_history_and_evidence_and_goes_on(name, folder, recorded):
+    search = searches.own_loop(name)
+    state = jaxga.load(folder / f"{name}.npz", search)
+    assert_kept(search.result(state), recorded[name])
+    result = search.result(search.advance(state))
+    assert result.success
+    assert result.nfev > recorded[name]["nfev"]
+    assert result.fun == pytest.approx(searches.PROBLEMS[name][1], abs=1e-4)
+
+
+def test_ask_and_tell_asks_for_the_trials_that_it_had_handed_out(folder, recorded):
+    search = searches.asking()
+    state = jaxga.load(folder / "ask-tell.npz", search)
+    assert_kept(search.result(state), recorded["ask-tell"])
+    np.testing.assert_allclose(list(search.ask(state)), recorded["trials"], atol=1e-4)
+    while state.running:
+        state = searches.answer(search, state)
+    assert search.result(state).success
+    assert state.fun < 1e-8
+
+
+def test_a_finished_run_returns_its_stored_result(folder, recorded):
+    result, calls = searches.hosted(folder / "finished.npz")
+    assert (facts(result), calls) == (recorded["finished"], [])
+
+
+def test_a_run_that_broke_off_keeps_its_stored_answers(folder, recorded):
+    stored = np.load(folder / "broken-off.npz")
+    settled, answers = int(stored["state.tally.evaluations"]), len(stored["journal.values"])
+    assert settled < settled + answers == searches.BREAKS_AT
+    result, calls = searches.hosted(folder / "broken-off.npz")
+    assert result.success
+    assert result.fun < 1e-12
+    # An answer is found by its exact point, which only the same version of JAX is sure to ask for again.
+    paid = result.nfev - len(calls)
+    assert paid == searches.BREAKS_AT if jax.__version__ == recorded["jax"] else paid >= settled

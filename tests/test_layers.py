@@ -15,8 +15,8 @@ LAYERS = """
     experiments.sweeps
     experiments.report
     experiments.results
-    experiments.comparison
-    experiments.config
+    experiments.calibration experiments.comparison
+    experiments.config experiments.one_program
     optimize
     assembly
     drivers

@@ -58,7 +58,8 @@ def test_a_jax_objective_of_version_1_with_a_negative_key_goes_on_unless_it_has_
     path = shutil.copy(FOLDER / "device-1.npz", tmp_path)
     with pytest.raises(ValueError, match="other values at the best point"):
         run_on_device(path, 800, centre=1.3)
-    assert run_on_device(path, 800).fun == np.load(FOLDER / "device-1.npz")["result.fun"]
+    with np.load(FOLDER / "device-1.npz") as stored:
+        assert run_on_device(path, 800).fun == stored["result.fun"]
     assert run_on_device(path, 900).nfev > 800
 
 

@@ -18,6 +18,7 @@ import numpy as np
 
 import jaxga
 from jaxga import cli
+from jaxga.experiments.calibration import calibrate_andi
 
 PACKAGES = ["algorithms", "local", "operators", "problems", "smoother", "stop"]
 
@@ -43,7 +44,7 @@ def members(kind):
 
 def names():
     """{dotted name: its parameters, or None if it is not called}."""
-    found = {}
+    found = {"jaxga.experiments.calibration.calibrate_andi": parameters(calibrate_andi)}
     for package in [jaxga, *(getattr(jaxga, name) for name in PACKAGES)]:
         for name in package.__all__:
             value, path = getattr(package, name), f"{package.__name__}.{name}"

@@ -58,13 +58,16 @@ def test_a_finished_run_returns_its_stored_result(folder, recorded):
     assert (facts(result), calls) == (recorded["finished"], [])
 
 
-def test_a_run_that_broke_off_keeps_its_stored_answers(folder, recorded):
-    stored = np.load(folder / "broken-off.npz")
-    settled, answers = int(stored["state.tally.evaluations"]), len(stored["journal.values"])
-    assert settled < settled + answers == searches.BREAKS_AT
-    result, calls = searches.hosted(folder / "broken-off.npz")
+def unused_answers(path):
+    with np.load(path) as stored:
+        return len(stored["journal.values"])
+
+
+def test_a_run_that_broke_off_keeps_its_stored_answers(folder):
+    path = folder / "broken-off.npz"
+    assert 0 < unused_answers(path) < searches.BREAKS_AT
+    result, calls = searches.hosted(path)
     assert result.success
     assert result.fun < 1e-12
-    # An answer is found by its exact point, which only the same version of JAX is sure to ask for again.
-    paid = result.nfev - len(calls)
-    assert paid == searches.BREAKS_AT if jax.__version__ == recorded["jax"] else paid >= settled
+    # An answer is found by its exact point. One that another compiler's rounding misses stays in the file.
+    assert result.nfev - len(calls) + unused_answers(path) == searches.BREAKS_AT

@@ -11,8 +11,8 @@ import jaxga
 from jaxga import operators, problems, smoother
 from jaxga.algorithms import GA
 from jaxga.engine.result import Result
+from jaxga.experiments.calibration import STRETCH, Calibration, calibrate_andi, settling_block
 from jaxga.experiments.papers.batches import indexed, run_batch
-from jaxga.experiments.papers.calibration import STRETCH, Calibration, calibrate_andi, settling_block
 from jaxga.experiments.papers.study import Study
 from jaxga.experiments.papers.tables import Row, Table, claim, compare
 from jaxga.stop import Andi, Rule

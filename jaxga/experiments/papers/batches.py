@@ -11,7 +11,7 @@ from jax import Array
 from jaxga.core.population import Population
 from jaxga.engine.result import Result
 from jaxga.engine.search import Search
-from jaxga.experiments.papers.one_program import each_run, switch
+from jaxga.experiments.one_program import each_run, switch
 from jaxga.problems import Problem
 from jaxga.tracing.programs import program
 

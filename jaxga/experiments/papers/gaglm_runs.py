@@ -16,7 +16,7 @@ from jaxga.checks import MAX_COUNT
 from jaxga.core.evaluator import Evaluator, Tally
 from jaxga.engine import status
 from jaxga.engine.search import Search, State
-from jaxga.experiments.papers.one_program import each_run, switch
+from jaxga.experiments.one_program import each_run, switch
 from jaxga.local import LocalSearch, NelderMead
 from jaxga.problems import Problem
 from jaxga.stop.coverage import Coverage

@@ -16,7 +16,7 @@ from jaxga.checks import MAX_COUNT
 from jaxga.engine.history import History
 from jaxga.engine.result import Result
 from jaxga.engine.search import Search
-from jaxga.experiments.papers.one_program import each_run, switch
+from jaxga.experiments.one_program import each_run, switch
 from jaxga.operators import Context
 from jaxga.problems import Problem
 from jaxga.pytree import Count

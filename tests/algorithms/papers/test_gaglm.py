@@ -9,7 +9,7 @@ import jaxga
 from jaxga import problems
 from jaxga.algorithms import GAGLM
 from jaxga.algorithms.papers.gaglm import cross, mutate
-from jaxga.experiments.papers.one_program import switch
+from jaxga.experiments.one_program import switch
 from jaxga.local import NelderMead
 from jaxga.matrices.genes import Cells
 

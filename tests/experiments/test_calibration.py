@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from jaxga.algorithms import GA
-from jaxga.experiments.papers.calibration import calibrate_andi, settling_block
+from jaxga.experiments.calibration import calibrate_andi, settling_block
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ import jaxga
 from jaxga.algorithms import GA, Algorithm
 from jaxga.checks import MAX_COUNT, check_number, check_size
 from jaxga.engine.search import Search
-from jaxga.experiments.papers.one_program import each_run
+from jaxga.experiments.one_program import each_run
 from jaxga.pytree import Scalar
 from jaxga.random import seed_words
 from jaxga.stop import Andi, Generations

@@ -1,6 +1,6 @@
 """Algorithms. `Auto` is the default, `GA` is assembled from operators, and the rest follow papers."""
 
-from jaxga.algorithms.auto.recipe import Auto
+from jaxga.algorithms.auto.auto import Auto
 from jaxga.algorithms.cma import CMA
 from jaxga.algorithms.de import DE
 from jaxga.algorithms.ga import GA

@@ -145,13 +145,13 @@ class _Rates:
         # Mirror images partly cancel in the mean, so the path needs more to keep its usual length.
         self.path_mass = blocks * (block - 1) / (block * float(np.sum(good**2)) - 1)
         self.path = (mass + 2) / (size + mass + 5)
-        # A single block is used to reach the bottom of a valley, where haste does no harm.
-        haste = 1 / blocks
+        # A single block is used to reach the bottom of a valley, where faster learning does no harm.
+        boost = 1 / blocks
         self.damping = 1 + self.path + 2 * jnp.maximum(jnp.sqrt((mass - 1) / (size + 1)) - 1, 0)
-        self.damping *= 1 - 0.3 * haste
+        self.damping *= 1 - 0.3 * boost
         self.rank_one = 2 / ((size + 1.3) ** 2 + mass)
         usual = 2 * (mass - 1.75 + 1 / mass) / ((size + 2) ** 2 + mass)
-        self.rank_many = jnp.minimum((1 + haste) * usual, 1 - self.rank_one)
+        self.rank_many = jnp.minimum((1 + boost) * usual, 1 - self.rank_one)
         safe = (1 - self.rank_one - self.rank_many) / (size * self.rank_many)
         self.repulsion = jnp.clip(safe, 0, 1 + self.rank_one / self.rank_many)
 

@@ -18,6 +18,7 @@ from jaxga.spaces import Space
 from jaxga.stop import Converged, Rule
 
 _FIRST_BLOCKS, _MOST_BLOCKS = 2, 12
+_LEARNING_RATE = 0.3  # of the means, in a generation in which every child wins
 _CONTESTANTS = 6  # the best of six stands in for a member of the top 15%, without a sort
 
 
@@ -91,7 +92,7 @@ class DE(Algorithm):
         costs, tally = evaluator(tally, genomes)
 
         won = (bred & (costs < parents.costs))[:, None].astype(costs.dtype)
-        pace = 0.3 * jnp.sum(won) / (state.blocks * block)
+        learning_rate = _LEARNING_RATE * jnp.sum(won) / (state.blocks * block)
         winning_stride = jnp.sum(won * stride**2) / jnp.maximum(jnp.sum(won * stride), 1e-9)
         winning_share = jnp.sum(won * share) / jnp.maximum(jnp.sum(won), 1)
         survivors = AgainstParent()(parents, Population(genomes, costs))
@@ -101,6 +102,6 @@ class DE(Algorithm):
             ),
             population=survivors,
             steps=state.steps + 1,
-            stride=state.stride + pace * (winning_stride - state.stride),
-            share=state.share + pace * (winning_share - state.share),
+            stride=state.stride + learning_rate * (winning_stride - state.stride),
+            share=state.share + learning_rate * (winning_share - state.share),
         ), tally

@@ -7,7 +7,6 @@ import json
 import os
 import threading
 import zipfile
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxga.checkpoints.migrations import MIGRATIONS
 from jaxga.checks import is_key
 
 FORMAT = "jaxga checkpoint"
-VERSION = 2
+VERSION = max(MIGRATIONS) + 1
+_STAGES = ".slots["  # within the path of a stage's state
 _HEADER = "header.json"
 
 
@@ -29,6 +30,7 @@ class Archive:
     settings: dict[str, str]
     budgets: dict[str, int]
     arrays: dict[str, np.ndarray]
+    migrated: bool = False
 
     def has(self, name: str) -> bool:
         return any(path.startswith(f"{name}.") for path in self.arrays)
@@ -45,25 +47,14 @@ class Archive:
             label = name + jax.tree_util.keystr(path)
             wanted = jax.eval_shape(jax.random.key_data, leaf) if is_key(leaf) else leaf
             array = self.arrays.get(label)
+            if array is None and self.migrated and _STAGES in label:  # a stage that has not run
+                array = np.zeros(batch + wanted.shape, wanted.dtype)
             if array is None or (array.shape, array.dtype) != (batch + wanted.shape, wanted.dtype):
                 found = "missing" if array is None else f"{array.dtype}{list(array.shape)}"
                 raise LookupError(f"{label} is {found} there and {wanted.dtype}{list(wanted.shape)} here")
             return jax.random.wrap_key_data(jnp.asarray(array), dtype=leaf.dtype) if is_key(leaf) else array
 
         return jax.tree.map_with_path(fetch, like)
-
-
-def _add_retesting(archive: Archive) -> Archive:
-    """Each state of `Restarts` gains a flag. The checksums that version 2 adds may be absent."""
-    for path, flag in list(archive.arrays.items()):
-        if path.endswith(".distant_rival"):
-            archive.arrays[path.removesuffix("distant_rival") + "retesting"] = np.zeros_like(flag)
-    return archive
-
-
-# MIGRATIONS[n] turns an archive of version n into one of version n + 1. Whoever renames, adds or reshapes a
-# field of a state, an algorithm or a rule raises VERSION and adds one, so that old files keep opening.
-MIGRATIONS: dict[int, Callable[[Archive], Archive]] = {1: _add_retesting}
 
 
 def as_path(name: str, path: Any) -> Path:
@@ -117,7 +108,8 @@ def read(path: Path) -> Archive:
             "it was left as it is. Upgrade jaxga to open it."
         )
     for step in range(version, VERSION):
-        archive = MIGRATIONS[step](archive)
+        MIGRATIONS[step](archive.settings, archive.arrays)
+    archive.migrated = version < VERSION
     return archive
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxga.algorithms.auto.epoch import Stages
 from jaxga.checkpoints import fingerprint
 from jaxga.checkpoints.archive import Archive
 from jaxga.checkpoints.contents import SIZE, Contents
@@ -128,6 +129,8 @@ def _describe(name: str, tree: Any, archive: Archive) -> None:
             archive.settings[label] = _text(node)
             continue
         archive.settings[label] = type(node).__name__
+        if isinstance(node, Stages):  # they follow from the problem, and a later release may have others
+            continue
         for field in dataclasses.fields(node):  # type: ignore[arg-type]
             part, value = f"{label}.{field.name}", getattr(node, field.name)
             if isinstance(node, Budget) and field.name == "limit":

@@ -13,7 +13,10 @@ _NAME_BYTES = 16
 
 
 class Journal:
-    """A resumed search asks for the same points again, and gets each recorded answer once."""
+    """A resumed search asks for the same points again, and gets each recorded answer once.
+
+    An answer is a row of numbers, which are stored one after another under its name.
+    """
 
     def __init__(self, saver: Saver) -> None:
         self._saver = saver
@@ -29,17 +32,17 @@ class Journal:
 
     def recall(self, names: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Fill in the values that an earlier process recorded, and mark their rows."""
-        known = np.zeros(len(names), bool)
+        known, count = np.zeros(len(names), bool), values.shape[1]
         with self._saver.lock:
             for row, name in enumerate(names):
-                if self._inherited.get(name):
-                    known[row], values[row] = True, self._inherited[name].pop(0)
-                    self._recent.append((name, values[row]))
+                if len(stored := self._inherited.get(name, [])) >= count:
+                    known[row], values[row], self._inherited[name] = True, stored[:count], stored[count:]
+                    self._recent.extend((name, number) for number in values[row])
         return known
 
     def record(self, names: np.ndarray, values: np.ndarray) -> None:
         with self._saver.lock:
-            self._recent.extend(zip(names, values, strict=True))
+            self._recent.extend(zip(np.repeat(names, values.shape[1]), values.ravel(), strict=True))
         self._saver.soon()
 
     def settle(self) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxga import random
-from jaxga.core.function import Function
+from jaxga.core.function import Answer, Function
 from jaxga.core.population import take
 from jaxga.fusion import compute_once
 from jaxga.pytree import Count, Module, select, static
@@ -37,6 +37,23 @@ class Tally(Module):
     active: Array  # False where `vmap` runs code that this run is not meant to run
     halted: Array  # a host function failed or was interrupted
     noise_seed: Array
+
+
+class Outcome(Module):
+    """All that evaluating a block has produced, with a row for each point. Rows not evaluated cost +inf."""
+
+    costs: Array
+    values: Array  # the objective's own, in the user's sign, also where the point is infeasible
+    terms: Array | None  # what makes up each value: residuals, several objectives, or the value alone
+    constraints: Array | None  # each one's value, ≤ 0 where it holds
+
+
+class Derivatives(Module):
+    """Of the parts of one point's `Outcome`, with a last axis for the genes. Only real ones have any."""
+
+    value: Array
+    terms: Array
+    constraints: Array | None
 
 
 class Evaluator(Module):
@@ -71,6 +88,16 @@ class Evaluator(Module):
 
     def __call__(self, tally: Tally, genomes: Array, valid: Array | None = None) -> tuple[Array, Tally]:
         """The costs of a block of genomes, (n, d). Slots outside the mask `valid` are not evaluated."""
+        outcome, tally = self._evaluate(tally, genomes, valid, whole=False)
+        return outcome.costs, tally
+
+    def outcome(self, tally: Tally, genomes: Array, valid: Array | None = None) -> tuple[Outcome, Tally]:
+        """The same evaluation, for a caller that can use more than the costs."""
+        return self._evaluate(tally, genomes, valid, whole=True)
+
+    def _evaluate(
+        self, tally: Tally, genomes: Array, valid: Array | None, whole: bool
+    ) -> tuple[Outcome, Tally]:
         count, masked = len(genomes), valid is not None
         allowed = jnp.where(tally.active & ~tally.halted, self.remaining(tally), 0)
         if valid is None:
@@ -78,8 +105,11 @@ class Evaluator(Module):
         else:
             valid = valid & (jnp.cumsum(valid, dtype=np.int32) <= allowed)
         points = self._decode(genomes)
-        values, violations, valid, tally = self.measure(tally, points, valid)
-        values = jnp.where(jnp.isnan(values), self.sign * jnp.inf, values)
+        answer, checked, tally = self.measure(tally, points, valid, whole)
+        valid, violations = answer.done, None
+        values = jnp.where(jnp.isnan(answer.values), self.sign * jnp.inf, answer.values)
+        if checked is not None:
+            violations = jnp.where(checked.done & ~jnp.isnan(checked.values), checked.values, jnp.inf)
         costs = jnp.where(valid, self._costs(values, violations), jnp.inf)
 
         index = jnp.argmin(costs)
@@ -89,7 +119,9 @@ class Evaluator(Module):
         x = jax.tree.map(lambda rows: take(rows, index), points)
         found = Best(take(costs, index), take(genomes, index), x, take(values, index), violation)
         improved = (found.cost < tally.best.cost) | ((tally.evaluations == 0) & take(valid, index))
-        return costs, tally.replace(
+        return Outcome(
+            costs, values, answer.terms, None if checked is None else checked.terms
+        ), tally.replace(
             best=select(improved, found, tally.best),
             evaluations=tally.evaluations + jnp.sum(valid, dtype=np.int32),
         )
@@ -101,20 +133,20 @@ class Evaluator(Module):
         points = jax.vmap(self.space.decode)(compute_once(genomes))
         return jax.tree.map(lambda rows: compute_once(rows) if rows.dtype == genomes.dtype else rows, points)
 
-    def measure(self, tally: Tally, points: Any, valid: Array) -> tuple[Array, Array | None, Array, Tally]:
-        """The points' values and violations, and which of them were really evaluated."""
-        dtype, seeds = self.space.dtype, None
+    def measure(
+        self, tally: Tally, points: Any, valid: Array, whole: bool
+    ) -> tuple[Answer, Answer | None, Tally]:
+        """The answers of the objective and of the constraints."""
+        dtype, seeds, checked = self.space.dtype, None, None
         if self.noisy:
             key = random.stream(tally.noise_seed, tally.evaluations)
             seeds = jax.random.bits(key, (len(valid), 2), np.uint32)
-        values, valid, halted = self.objective(points, valid, seeds, dtype)
-        violations = None
+        answer = self.objective(points, valid, seeds, dtype, whole)
+        halted = tally.halted | answer.halted
         if self.constraints is not None:
-            violations, checked, also_halted = self.constraints(points, valid, None, dtype)
-            violations = jnp.where(checked & ~jnp.isnan(violations), violations, jnp.inf)
-            halted = halted | also_halted
-        values, violations = lax.stop_gradient((values, violations))
-        return values, violations, valid, tally.replace(halted=tally.halted | halted)
+            checked = self.constraints(points, answer.done, None, dtype, whole)
+            halted |= checked.halted
+        return *lax.stop_gradient((answer, checked)), tally.replace(halted=halted)
 
     def _costs(self, values: Array, violations: Array | None) -> Array:
         costs = -values if self.maximize else values
@@ -137,19 +169,44 @@ class Evaluator(Module):
 
         Autodiff counts as one gradient. Differences count as one gradient and as their evaluations.
         """
-        movable = self.space.levels == 0
-        wanted = wanted & tally.active & ~tally.halted & (self.remaining(tally) > 0)
-        tally = tally.replace(gradients=tally.gradients + wanted)
+        wanted, tally = self._count_gradient(tally, wanted)
         if self.differentiable:
-            slope = jax.grad(lambda genes: self.sign * self.objective.at(self.space.decode(genes)))(genome)
-            # One gene without a derivative, as at the tip of a norm, should not stop the others.
-            return jnp.where(movable & jnp.isfinite(slope), lax.stop_gradient(slope), 0), tally
+            return self._autodiff(lambda point: self.sign * self.objective.at(point), genome), tally
+        probes, valid = self._probes(genome, wanted)
+        costs, tally = self(tally, probes, valid)
+        return _differences(costs, probes, self.is_feasible(costs)), tally
+
+    def derivatives(self, tally: Tally, genome: Array, wanted: Any = True) -> tuple[Derivatives, Tally]:
+        """Of the whole outcome, at any point, feasible or not. They count as a gradient does."""
+        wanted, tally = self._count_gradient(tally, wanted)
+        objective, constraints = self.objective, self.constraints
+        if self.differentiable and (constraints is None or constraints.has_gradient(self.space)):
+            functions = (
+                objective.at,
+                objective.terms_at,
+                None if constraints is None else constraints.terms_at,
+            )
+            return Derivatives(*jax.tree.map(lambda each: self._autodiff(each, genome), functions)), tally
+        probes, valid = self._probes(genome, wanted)
+        found, tally = self.outcome(tally, probes, valid)
+        parts = (found.values, found.terms, found.constraints)
+        slopes = jax.tree.map(lambda rows: _differences(rows.T, probes, found.costs < jnp.inf), parts)
+        return Derivatives(*slopes), tally
+
+    def _count_gradient(self, tally: Tally, wanted: Any) -> tuple[Array, Tally]:
+        wanted = wanted & tally.active & ~tally.halted & (self.remaining(tally) > 0)
+        return wanted, tally.replace(gradients=tally.gradients + wanted)
+
+    def _autodiff(self, function: Callable[[Any], Array], genome: Array) -> Array:
+        slopes = jax.jacrev(lambda genes: function(self.space.decode(genes)).astype(genes.dtype))(genome)
+        # One gene without a derivative, as at the tip of a norm, should not stop the others.
+        return jnp.where((self.space.levels == 0) & jnp.isfinite(slopes), lax.stop_gradient(slopes), 0)
+
+    def _probes(self, genome: Array, wanted: Array) -> tuple[Array, Array]:
+        """A step up in each gene and then a step down, and which of these are needed."""
         steps = jnp.eye(len(genome), dtype=genome.dtype) * float(jnp.finfo(genome.dtype).eps) ** 0.4
         probes = jnp.clip(jnp.concatenate([genome + steps, genome - steps]), 0, 1)
-        costs, tally = self(tally, probes, jnp.tile(movable & wanted, 2))
-        (above, below), (upper, lower) = jnp.split(costs, 2), jnp.split(probes, 2)
-        usable = self.is_feasible(above) & self.is_feasible(below)
-        return jnp.where(usable, (above - below) / jnp.diagonal(upper - lower), 0), tally
+        return probes, jnp.tile((self.space.levels == 0) & wanted, 2)
 
     def repeat(
         self,
@@ -177,6 +234,13 @@ class Evaluator(Module):
 
         (_, state), tally = _loop(lambda carry, _: carry[0], once, (jnp.asarray(condition), state), tally)
         return state, tally
+
+
+def _differences(values: Array, probes: Array, usable: Array) -> Array:
+    """Central differences. The last axis of `values` runs over the probes."""
+    (above, below), (upper, lower) = jnp.split(values, 2, axis=-1), jnp.split(probes, 2)
+    slopes = (above - below) / jnp.diagonal(upper - lower)
+    return jnp.where(jnp.logical_and(*jnp.split(usable, 2)) & jnp.isfinite(slopes), slopes, 0)
 
 
 def _loop(

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 from jax import Array
 
 from jaxga.pytree import Module
+from jaxga.spaces import Space
 
 
 class Answer(NamedTuple):
@@ -13,6 +14,7 @@ class Answer(NamedTuple):
     values: Array
     done: Array
     halted: Any = False
+    terms: Array | None = None  # if asked for, a row for each point with the numbers that make up its value
 
 
 class Function(Module):
@@ -20,10 +22,17 @@ class Function(Module):
 
     on_device: ClassVar[bool] = False  # it is part of the compiled program, and has `at`
 
-    def __call__(self, points: Any, valid: Array, seeds: Array | None, dtype: Any) -> Answer:
-        """`seeds` has two words for each point if the function takes a key."""
+    def __call__(self, points: Any, valid: Array, seeds: Array | None, dtype: Any, whole: bool) -> Answer:
+        """`seeds` has two words for each point if the function takes a key. `whole` asks for the terms."""
         raise NotImplementedError
 
     def at(self, point: Any, seed: Array | None = None) -> Array:
         """The value at one point, in a form that JAX can differentiate."""
         raise NotImplementedError
+
+    def terms_at(self, point: Any, seed: Array | None = None) -> Array:
+        """Likewise, its terms: each constraint, each residual or each objective."""
+        raise NotImplementedError
+
+    def has_gradient(self, space: Space) -> bool:
+        return False

@@ -5,6 +5,7 @@ Algorithms have no code for this. `ask` takes a step without values, and keeps o
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -18,6 +19,7 @@ from jaxga.checks import is_traced
 from jaxga.engine import estimate, status
 from jaxga.engine.result import Result
 from jaxga.engine.search import Search, State
+from jaxga.objectives.constraints import fill_slots, slots_for
 from jaxga.objectives.script import Script, ScriptedTally
 from jaxga.pytree import Module, select, static
 from jaxga.settings import own_arithmetic
@@ -93,8 +95,9 @@ class AskTell(Module):
     def ask(self, state: State) -> Trials:
         """The points to evaluate next. The same state always gives the same points."""
         runs = np.shape(_checked(state).steps)
-        blank = np.zeros((*runs, self.width), self.search.evaluator.space.dtype)
-        _, trials = each_run(_exchange, self, state, blank, blank, np.zeros(runs, np.int32))
+        dtype = self.search.evaluator.space.dtype
+        blank, slots = np.zeros((*runs, self.width), dtype), np.zeros((*runs, self.width, self._slots), dtype)
+        _, trials = each_run(_exchange, self, state, Script(blank, blank, np.zeros(runs, np.int32), slots))
         return trials if is_traced(trials) else self._labelled(jax.device_get(trials))
 
     @own_arithmetic()
@@ -107,7 +110,7 @@ class AskTell(Module):
             constraints: For a constrained search, the constraints' values in the same order.
         """
         values = _as_numbers("values", values, "biuf")
-        violations = self._violations(constraints, values)
+        constraints = self._constraints(constraints, values)
         block, dtype = (*np.shape(_checked(state).steps), self.width), self.search.evaluator.space.dtype
         if values.shape != block:
             valid = self.ask(state).valid
@@ -117,13 +120,15 @@ class AskTell(Module):
                     f"values must be {listed}an array of shape {block} like trials.valid, "
                     f"got shape {values.shape}"
                 )
-            values, violations = (_spread(told, np.asarray(valid)) for told in (values, violations))
+            values, constraints = (_spread(told, np.asarray(valid)) for told in (values, constraints))
+        violations = constraints.clip(min=0).sum(axis=-1)
         with np.errstate(over="ignore"):
-            values = values.astype(dtype)
+            values, constraints = values.astype(dtype), constraints.astype(dtype)
             # However slight a violation is, it must not round to zero.
             violations = violations.astype(dtype).clip(min=(violations > 0) * np.finfo(dtype).tiny)
-        told = np.full(block[:-1], self.width, np.int32)
-        return each_run(_exchange, self, state, values, violations.astype(dtype), told)[0]
+        slots = fill_slots(constraints, self._slots) if self._slots else constraints
+        script = Script(values, violations.astype(dtype), np.full(block[:-1], self.width, np.int32), slots)
+        return each_run(_exchange, self, state, script)[0]
 
     def result(self, state: State) -> Result:
         """The outcome so far."""
@@ -141,13 +146,19 @@ class AskTell(Module):
         space = self.search.evaluator.space
         return holder.replace(x=space.label(jax.device_get(holder.x))) if space.is_labelled else holder
 
-    def _violations(self, constraints: Any, values: Any) -> Any:
+    @property
+    def _slots(self) -> int:
+        evaluator = self.search.evaluator
+        return 0 if evaluator.constraints is None else slots_for(evaluator.space.size)
+
+    def _constraints(self, constraints: Any, values: Any) -> Any:
+        """A row of them for each value."""
         if self.search.evaluator.constraints is None:
             if constraints is not None:
                 raise ValueError(
                     "constraints were told to a search without any; pass constrained=True to ask_tell"
                 )
-            return np.zeros(values.shape)
+            return np.zeros((*values.shape, 0))
         if constraints is None:
             raise ValueError("this search is constrained, so tell needs constraints, ≤ 0 where feasible")
         constraints = _as_numbers("constraints", constraints, "iuf")
@@ -156,7 +167,7 @@ class AskTell(Module):
                 f"constraints must have a row for each of the values, whose shape is {values.shape}, "
                 f"got shape {constraints.shape}"
             )
-        return constraints.clip(min=0).sum(axis=tuple(range(values.ndim, constraints.ndim)))
+        return constraints.reshape(*values.shape, math.prod(constraints.shape[values.ndim :]))
 
 
 def each_run(function: Callable[..., Any], search: Any, state: State, *rows: Any) -> Any:
@@ -190,7 +201,8 @@ def _as_numbers(name: str, told: Any, kinds: str) -> Any:
 
 def _spread(told: Any, valid: np.ndarray) -> Any:
     """Put the trials' numbers in their rows of the block."""
-    return told[np.cumsum(valid).reshape(valid.shape) - 1] if len(told) else np.zeros(valid.shape)
+    rows = np.cumsum(valid).reshape(valid.shape) - 1
+    return told[rows] if len(told) else np.zeros(valid.shape + told.shape[1:])
 
 
 def _scripted(asking: AskTell, state: State, script: Script) -> State:
@@ -230,12 +242,12 @@ def _refuse_derivative(primals: Any, tangents: Any) -> Any:
     )
 
 
-def _exchange(
-    asking: AskTell, state: State, values: Array, violations: Array, told: Array
-) -> tuple[State, Trials]:
+def _exchange(asking: AskTell, state: State, script: Script) -> tuple[State, Trials]:
     """The next state if all values are told, and the trials if none is. So one compiled program does both."""
-    values, violations = _underived((values, violations))
-    stepped: Any = asking.search.step(_scripted(asking, state, Script(values, violations, told)))
+    values, violations, constraints = _underived((script.values, script.violations, script.constraints))
+    stepped: Any = asking.search.step(
+        _scripted(asking, state, Script(values, violations, script.told, constraints))
+    )
     points, wanted = stepped.tally.points, stepped.tally.wanted
     stepped = stepped.replace(tally=stepped.tally.plain())
     if isinstance(state, NoisyState):

@@ -17,7 +17,9 @@ from jax import Array, lax
 
 from jaxga.checks import is_key, warn
 from jaxga.core.function import Answer, Function
-from jaxga.objectives.host import Host, read_values, read_violations
+from jaxga.objectives.constraints import fill_slots, slots_for
+from jaxga.objectives.host import Host, read_constraints, read_values
+from jaxga.pytree import static
 from jaxga.settings import Settings, is_tracing
 from jaxga.spaces import Space
 from jaxga.tracing.arguments import Template
@@ -66,10 +68,14 @@ class Binding:
             )
 
     def evaluate(self, points: Any, seeds: Any, args: Any, values: np.ndarray, flags: np.ndarray) -> None:
-        """Fill in `values` and `flags` as answers come, so that an interruption loses none."""
+        """Fill in `values` and `flags` as answers come, so that an interruption loses none.
+
+        Each row of `values` is a point's value, and then as many of its terms as are wanted.
+        """
         todo = np.arange(len(values))
         if self.journal is not None:
-            names = self.journal.names(self.role, (points, seeds))
+            role = self.role if values.shape[1] == 1 else f"{self.role} in {values.shape[1]} numbers"
+            names = self.journal.names(role, (points, seeds))
             known = self.journal.recall(names, values)
             flags[known], todo = _DONE, todo[~known]
             points, seeds = jax.tree.map(lambda rows: rows[todo], (points, seeds))
@@ -78,11 +84,17 @@ class Binding:
         inputs = (self.space.label(points),)
         if seeds is not None:
             inputs += (np.array([np.random.default_rng(seed) for seed in seeds]),)  # type: ignore[assignment]
-        read = read_values if self.role == "fun" else read_violations
 
         def receive(rows: Any, output: Any) -> None:
             places = todo[rows]
-            values[places], flags[places] = read(output, rows), _DONE
+            if self.role == "fun":
+                values[places, 0] = read_values(output, rows)
+            else:
+                constraints, slots = read_constraints(output, rows), values.shape[1] - 1
+                values[places, 0] = np.maximum(constraints, 0).sum(axis=-1)
+                if slots:
+                    values[places, 1:] = fill_slots(constraints, slots)
+            flags[places] = _DONE
             if self.journal is not None:
                 self.journal.record(names[np.ravel(places)], values[np.ravel(places)])
             self.warn_once()  # only now: a function that is simply broken needs no warning
@@ -102,6 +114,7 @@ class HostFunction(Function):
 
     token: Any
     traced_args: list[Any]
+    slots: int = static()  # for its terms; 0 if its value is its only term
 
     @classmethod
     def bind(cls, binding: Binding) -> "HostFunction":
@@ -112,7 +125,7 @@ class HostFunction(Function):
             template, traced = Template.split(binding.args, lambda leaf: isinstance(leaf, jax.core.Tracer))
             if traced:
                 binding.args, binding.template = None, template
-        return cls(np.uint32(token), traced)
+        return cls(np.uint32(token), traced, 0 if binding.role == "fun" else slots_for(binding.space.size))
 
     @property
     def binding(self) -> Binding:
@@ -122,7 +135,7 @@ class HostFunction(Function):
         """Forget the function, once no compiled program can call it again."""
         del _bindings[int(self.token)]
 
-    def __call__(self, points: Any, valid: Array, seeds: Array | None, dtype: Any) -> Answer:
+    def __call__(self, points: Any, valid: Array, seeds: Array | None, dtype: Any, whole: bool) -> Answer:
         count = len(valid)
         columns, structure = jax.tree.flatten((jnp.full(count, self.token), valid, points, seeds))
         request = jnp.concatenate([_to_words(column).reshape(count, -1) for column in columns], axis=1)
@@ -131,16 +144,19 @@ class HostFunction(Function):
             [(column.shape[1:], column.dtype) for column in columns],
             [(arg.shape, arg.dtype) for arg in self.traced_args],
             np.dtype(dtype),
+            1 + self.slots * whole,
         )
         reply = jax.pure_callback(
             functools.partial(_serve, layout),
-            jax.ShapeDtypeStruct((count, 1 + layout.dtype.itemsize // 4), np.uint32),
+            jax.ShapeDtypeStruct((count, layout.reply_words), np.uint32),
             request,
             *(_to_words(arg).ravel() for arg in self.traced_args),
             vmap_method="expand_dims",
         )
-        values = lax.bitcast_convert_type(reply[:, 1:], dtype).reshape(count)
-        return Answer(values, reply[:, 0] == _DONE, jnp.any(reply[:, 0] == _HALTED))
+        words = reply[:, 1:].reshape(count, layout.numbers, -1)
+        numbers = lax.bitcast_convert_type(words, dtype).reshape(count, -1)
+        terms = numbers[:, -max(self.slots, 1) :] if whole else None
+        return Answer(numbers[:, 0], reply[:, 0] == _DONE, jnp.any(reply[:, 0] == _HALTED), terms)
 
 
 @dataclasses.dataclass(eq=False)
@@ -149,6 +165,11 @@ class _Layout:
     columns: list[tuple[tuple[int, ...], Any]]
     args: list[tuple[tuple[int, ...], Any]]
     dtype: np.dtype
+    numbers: int  # in each point's reply, after its flag
+
+    @property
+    def reply_words(self) -> int:
+        return 1 + self.numbers * self.dtype.itemsize // 4
 
 
 def _to_words(array: Array) -> Array:
@@ -183,7 +204,7 @@ def _serve(layout: _Layout, request: Any, *args: Any) -> np.ndarray:
 
 
 def _answer(layout: _Layout, request: np.ndarray, traced_args: list[np.ndarray]) -> np.ndarray:
-    reply = np.zeros((len(request), 1 + layout.dtype.itemsize // 4), np.uint32)
+    reply = np.zeros((len(request), layout.reply_words), np.uint32)
     wanted = np.flatnonzero(request[:, 1])
     if len(wanted) == 0:
         return reply
@@ -198,7 +219,7 @@ def _answer(layout: _Layout, request: np.ndarray, traced_args: list[np.ndarray])
     if binding.template is not None:
         data = [_from_words(words, *spec) for words, spec in zip(traced_args, layout.args, strict=True)]
         args = binding.template.fill(data)
-    values, flags = np.zeros(len(wanted)), np.full(len(wanted), _HALTED, np.uint32)
+    values, flags = np.zeros((len(wanted), layout.numbers)), np.full(len(wanted), _HALTED, np.uint32)
     work = functools.partial(binding.evaluate, points, seeds, args, values, flags)
     if binding.delegate is None:
         work()

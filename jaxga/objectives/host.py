@@ -116,20 +116,20 @@ def read_values(output: Any, rows: Any) -> Any:
     return values
 
 
-def read_violations(output: Any, rows: Any) -> Any:
-    """The sum of the constraints' positive parts, likewise."""
+def read_constraints(output: Any, rows: Any) -> np.ndarray:
+    """The constraints' values along a last axis, likewise."""
     # One point's constraints may be any pytree, as they may on the device.
     parts = [_as_array(part) for part in (jax.tree.leaves(output) if isinstance(rows, int) else [output])]
     if output is None or any(part.dtype.kind not in "iuf" for part in parts):
         raise TypeError(f"constraints must return numbers that are ≤ 0 where feasible, got {output!r}")
     if isinstance(rows, int):
-        return sum(np.maximum(part, 0).sum() for part in parts)
+        return np.concatenate([np.zeros(0), *map(np.ravel, parts)])
     values = parts[0]
     if values.shape[:1] != rows.shape:
         raise ValueError(
             f"vectorized constraints must return a row for each of {len(rows)} points, got {values.shape}"
         )
-    return np.maximum(values, 0).reshape(len(rows), -1).sum(axis=1)
+    return values.reshape(len(rows), -1).astype(float)
 
 
 def _as_array(output: Any) -> np.ndarray:

@@ -18,6 +18,14 @@ from jaxga.tracing.reading import equations
 from jaxga.tracing.sharding import as_traced
 from jaxga.tracing.trace import Trace
 
+# How the terms that a function returns make one number, for each of its roles.
+_TOTALS = {
+    "fun": lambda terms: terms[0],
+    "residuals": lambda terms: jnp.sum(terms**2),
+    "objectives": jnp.sum,
+    "constraints": lambda terms: jnp.sum(jnp.maximum(terms, 0)),
+}
+
 
 class JaxFunction(Function):
     """Runs on the device. All its numbers are `data`: those in `args`, and those that it closes over."""
@@ -26,7 +34,7 @@ class JaxFunction(Function):
     mesh_use: MeshUse
     args_checksum: Any  # for a checkpoint to compare, or zeros
     formula: Formula = static()
-    role: str = static()  # "fun" or "constraints"
+    role: str = static()  # a key of _TOTALS
     footprint: int = static()  # bytes of the largest array in one point's evaluation
 
     on_device: ClassVar[bool] = True
@@ -41,14 +49,16 @@ class JaxFunction(Function):
         return cls(data, trace.mesh_use, np.zeros(8, np.uint8), interned(formula), role, footprint)
 
     def at(self, point: Any, seed: Array | None = None) -> Array:
-        """The objective's value, or the sum of the constraints' positive parts, at one point."""
-        outputs = _outputs(self, point, seed)
-        if self.role == "fun":
-            return jnp.reshape(outputs[0], ())
-        return sum((jnp.sum(jnp.maximum(part, 0)) for part in outputs), jnp.zeros((), int))
+        return _TOTALS[self.role](self.terms_at(point, seed))
 
-    def __call__(self, points: Any, valid: Array, seeds: Array | None, dtype: Any) -> Answer:
-        return Answer(jax.vmap(self.at)(points, seeds).astype(dtype), valid)
+    def terms_at(self, point: Any, seed: Array | None = None) -> Array:
+        parts = [jnp.ravel(part) for part in _outputs(self, point, seed)]
+        return jnp.concatenate(parts) if parts else jnp.zeros(0)
+
+    def __call__(self, points: Any, valid: Array, seeds: Array | None, dtype: Any, whole: bool) -> Answer:
+        terms = jax.vmap(self.terms_at)(points, seeds)
+        values = jax.vmap(_TOTALS[self.role])(terms).astype(dtype)
+        return Answer(values, valid, terms=terms.astype(dtype) if whole else None)
 
     def has_gradient(self, space: Space) -> bool:
         if not self.mesh_use.allows_gradient:
@@ -66,7 +76,8 @@ def _check_output(output: Any, role: str) -> None:
             found = f"shape {output.shape}" if hasattr(output, "shape") else repr(output)
             raise ValueError(f"fun must return one scalar, got {found}; reduce it, say with jnp.sum")
     elif output is None:
-        raise ValueError("constraints must return an array that is ≤ 0 where feasible, got None")
+        wanted = "an array that is ≤ 0 where feasible" if role == "constraints" else "an array"
+        raise ValueError(f"{role} must return {wanted}, got None")
     for part in jax.tree.leaves(output):
         if jnp.issubdtype(part.dtype, jnp.complexfloating):
             raise ValueError(f"{role} must return real numbers, got {part.dtype}")

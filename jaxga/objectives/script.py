@@ -8,15 +8,17 @@ import numpy as np
 from jax import Array
 
 from jaxga.core.evaluator import Evaluator, Tally
+from jaxga.core.function import Answer
 from jaxga.pytree import Module
 
 
 class Script(Module):
     """The outcomes of a run's next evaluations, in order. The first `told` of them are known."""
 
-    values: Array
-    violations: Array
-    told: Array
+    values: Any
+    violations: Any
+    told: Any
+    constraints: Any = None  # each one's value, for a stage that asks
 
     @classmethod
     def empty(cls, length: int, dtype: Any) -> "Script":
@@ -50,7 +52,9 @@ class ScriptedTally(Tally):
 
 
 class ScriptedEvaluator(Evaluator):
-    def measure(self, tally: Tally, points: Any, valid: Array) -> tuple[Array, Array | None, Array, Tally]:
+    def measure(
+        self, tally: Tally, points: Any, valid: Array, whole: bool
+    ) -> tuple[Answer, Answer | None, Tally]:
         assert isinstance(tally, ScriptedTally)
         script, width = tally.script, len(jax.tree.leaves(tally.points)[0])
         places = tally.evaluations - tally.start + jnp.cumsum(valid, dtype=np.int32) - 1
@@ -61,8 +65,8 @@ class ScriptedEvaluator(Evaluator):
             wanted=tally.wanted + jnp.sum(slots < width, dtype=np.int32),
             halted=tally.halted | jnp.any(unknown),
         )
-        known, violations = valid & ~unknown, None
-        if self.constraints is not None:
-            violations = script.violations.at[places].get(mode="clip")
-            violations = jnp.where(known & ~jnp.isnan(violations), violations, jnp.inf)
-        return script.values.at[places].get(mode="clip"), violations, known, tally
+        known, told = valid & ~unknown, (script.values, script.violations, script.constraints)
+        values, violations, constraints = jax.tree.map(lambda rows: rows.at[places].get(mode="clip"), told)
+        answer = Answer(values, known, terms=values[:, None] if whole else None)
+        checked = Answer(violations, known, terms=constraints if whole else None)
+        return answer, None if self.constraints is None else checked, tally

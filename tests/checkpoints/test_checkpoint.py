@@ -344,9 +344,8 @@ def test_old_versions_are_migrated_and_newer_ones_refused(path, monkeypatch):
     with pytest.raises(ValueError, match=r"state\.steps is missing"):
         run(path)
 
-    def rename(stored):
-        stored.arrays["state.steps"] = stored.arrays.pop("state.clock")
-        return stored
+    def rename(settings, arrays):
+        arrays["state.steps"] = arrays.pop("state.clock")
 
     monkeypatch.setitem(archive.MIGRATIONS, archive.VERSION, rename)
     monkeypatch.setattr(archive, "VERSION", archive.VERSION + 1)

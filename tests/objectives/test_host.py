@@ -18,7 +18,7 @@ import pytest
 import jaxga
 from jaxga.algorithms import GA
 from jaxga.objectives import callback
-from jaxga.objectives.host import read_values, read_violations
+from jaxga.objectives.host import read_constraints, read_values
 from jaxga.stop import Generations
 from tests.compilations import compilations
 
@@ -267,11 +267,11 @@ def test_a_masked_answer_is_nan_and_not_the_number_under_the_mask():
 
 
 def test_constraints_may_return_any_pytree_but_no_booleans():
-    assert read_violations({"a": np.array([1.0, -4]), "b": [2, -1]}, 0) == 3
-    assert read_violations(np.array([[1.0, 2], [-1, 0]]), np.arange(2)).tolist() == [3, 0]
+    assert read_constraints({"a": np.array([1.0, -4]), "b": [2, -1]}, 0).tolist() == [1, -4, 2, -1]
+    assert read_constraints(np.array([[1.0, 2], [-1, 0]]), np.arange(2)).tolist() == [[1, 2], [-1, 0]]
     for output in (None, [True]):
         with pytest.raises(TypeError, match="constraints must return numbers"):
-            read_violations(output, 0)
+            read_constraints(output, 0)
 
 
 @pytest.mark.parametrize("options", [{"fun": 3}, {"executor": 4}, {"executor": ThreadPoolExecutor}])

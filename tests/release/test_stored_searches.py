@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxga
-from tests.release import searches
+from tests.release import phases, searches
 from tests.release.searches import facts
 
 
@@ -71,3 +71,15 @@ def test_a_run_that_broke_off_keeps_its_stored_answers(folder):
     assert result.fun < 1e-12
     # An answer is found by its exact point. One that another compiler's rounding misses stays in the file.
     assert result.nfev - len(calls) + unused_answers(path) == searches.BREAKS_AT
+
+
+@pytest.mark.parametrize("name", phases.CASES)
+def test_in_whatever_phase_ask_and_tell_was_stored_it_asks_for_the_same_trials_and_goes_on(name):
+    fun, bounds = phases.CASES[name]
+    search = jaxga.ask_tell(bounds)
+    states = jaxga.load(phases.FOLDER / f"phases-{name}.npz", search)
+    handed_out = np.load(phases.FOLDER / f"phases-{name}-trials.npy")
+    np.testing.assert_allclose(phases.flat(search.ask(states)), handed_out, atol=1e-4)
+    for _ in range(40):
+        before, states = states, search.tell(states, [fun(x) for x in search.ask(states)])
+    assert np.all((states.nfev > before.nfev) | ~states.running)

@@ -1,0 +1,48 @@
+"""The stage that tells whether noise is what stalled a population."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxga.algorithms.auto.stage import Findings, Stage
+from jaxga.core.evaluator import Best, Evaluator, Tally
+from jaxga.pytree import Module
+from jaxga.spaces import Space
+
+_RESOLUTIONS_IN_NOISE = 3  # epochs agree within three resolutions, so within one standard deviation
+
+
+class RetestState(Module):
+    mean: Array
+    deviation: Array
+    done: Array
+
+
+class Retest(Stage):
+    """Evaluates the outcome repeatedly. If its values differ, their mean stands for it."""
+
+    def init(self, key: Array, space: Space, growth: Array, record: Array) -> RetestState:
+        return RetestState(jnp.zeros_like(record), jnp.zeros_like(record), jnp.bool_(False))
+
+    def is_due(self, state: RetestState, findings: Findings, evaluator: Evaluator) -> Array:
+        return findings.stalled
+
+    def begin(self, state: RetestState, findings: Findings, evaluator: Evaluator) -> RetestState:
+        return state.replace(done=jnp.bool_(False))
+
+    def step(
+        self, state: RetestState, findings: Findings, tally: Tally, key: Array, evaluator: Evaluator
+    ) -> tuple[RetestState, Findings, Tally]:
+        costs, tally = evaluator(tally, jnp.broadcast_to(findings.optimum, findings.members.genomes.shape))
+        deviation = jnp.where(jnp.all(evaluator.is_feasible(costs)), jnp.std(costs - costs[0]), 0)
+        return RetestState(jnp.mean(costs), deviation, jnp.bool_(True)), findings, tally
+
+    def conclude(
+        self, state: RetestState, findings: Findings, best: Best, evaluator: Evaluator
+    ) -> tuple[RetestState, Findings]:
+        noisy = state.deviation > 0
+        return state, findings.replace(
+            cost=jnp.where(noisy, state.mean, findings.cost),
+            resolution=jnp.where(noisy, state.deviation / _RESOLUTIONS_IN_NOISE, findings.resolution),
+            stalled=jnp.bool_(False),
+            noisy=noisy,
+        )

@@ -1,0 +1,108 @@
+"""Bringing the settings and arrays of an older checkpoint up to date, in place.
+
+Whoever renames, adds or reshapes a field of a state, an algorithm or a rule adds a function to `MIGRATIONS`,
+which raises the format's version. For a new stage of `Auto` that function does nothing: what an older file
+lacks of a stage's state is read as zeros, and a stage that is gone is not read.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+Settings = dict[str, str]
+Arrays = dict[str, np.ndarray]
+
+
+def _from_version_1(settings: Settings, arrays: Arrays) -> None:
+    """`Restarts` gains a flag, and the phases of `Auto` become stages. The new checksums may be absent."""
+    for path, flag in list(arrays.items()):
+        if path.endswith(".distant_rival"):
+            arrays[path.removesuffix("distant_rival") + "retesting"] = np.zeros_like(flag)
+    for name in [name for name, value in settings.items() if value == "Relay" and f"{name}.cma" in settings]:
+        inner = {
+            part.removeprefix(name): settings.pop(part)
+            for part in list(settings)
+            if part.startswith(f"{name}.")
+        }
+        settings[name] = "Stages"
+        for root in [path.removesuffix("course.phase") for path in arrays if path.endswith(".course.phase")]:
+            old = {
+                path.removeprefix(root): arrays.pop(path) for path in list(arrays) if path.startswith(root)
+            }
+            arrays.update({root + path: array for path, array in _phases_to_stages(old, inner).items()})
+
+
+def _phases_to_stages(old: Arrays, settings: Settings) -> Arrays:
+    """The stage that takes over draws the very points that its phase would have drawn next."""
+    exploring, descending, finishing, rescuing, probing, scanning, zooming, retrying, _ = (
+        old["course.phase"] == phase for phase in range(9)
+    )
+    steps, cost, record, optimum = (
+        old[name] for name in ("course.steps", "course.cost", "record", "course.optimum")
+    )
+    none, no, unknown = np.zeros_like(steps), np.zeros_like(exploring), np.full_like(cost, np.inf)
+    has_gradient = settings[".local"] != "None"
+    all_real = "GA" not in settings.values()
+    allowance = old["allowance"] * np.int32(all_real)
+
+    def moved(source: str, target: str) -> Arrays:
+        return {
+            target + path.removeprefix(source): old[path] for path in old if path.startswith(f"{source}.")
+        }
+
+    def run(source: str, allowance: np.ndarray) -> Arrays:
+        best = np.where(zooming, unknown, np.minimum(cost, old["population.costs"].min(axis=-1)))
+        own = {"best": best, "record": record, "allowance": allowance, "steps": steps}
+        return moved(source, "engine") | moved("watch", "watch") | own
+
+    def slot(name: str, running: np.ndarray, state: Arrays, within: str = "") -> Arrays:
+        root = f"slots[{name!r}]"
+        return {f"{root}.running": running} | {f"{root}.state.{within}{path}": state[path] for path in state}
+
+    new: Arrays = {}
+    for turn in range(2):
+        if engine := settings.get(f".engines[{turn}]"):
+            new |= slot(engine.lower(), exploring & (old["turn"] == turn), run(f"engines[{turn}]", allowance))
+    by_cma = (exploring & (old["turn"] < 0)) | finishing | rescuing | probing | zooming
+    new |= slot("converge", by_cma, run("course.cma", allowance * (exploring & has_gradient)), "run.")
+    new |= slot("converge", by_cma, {"following": ~exploring, "recovering": rescuing})
+    new |= slot(
+        "descend", descending | retrying, moved("course.local", "local") | {"lead": none + 1, "steps": steps}
+    )
+    scans = old["course.escapes"] + (scanning | zooming | retrying)
+    new |= slot(
+        "scan", scanning, {"steps": steps, "length": old["course.scans"], "scans": scans, "cost": cost}
+    )
+    new |= slot("hop", no, {"hops": old["course.zooms"]})
+
+    findings = moved("population", "members") | {
+        "record": record,
+        "optimum": optimum,
+        "cost": cost,
+        "resolution": old["course.resolution"],
+        "scale": old["watch.scale"],
+        "lead.genome": optimum,
+        "lead.cost": np.where(zooming | retrying, unknown, cost),
+        "lead.spans": np.zeros_like(optimum),
+        "lead.number": none + ~exploring,
+        "lead.open": ~exploring & (by_cma | descending | retrying),
+        "centre": _folded(old["course.cma.mean"]),
+        "width": np.ptp(old["population.genomes"], axis=-2).max(axis=-1),
+        "stalled": no,
+        "correlated": old["course.tangled"],
+        "noisy": no,
+        "rugged": old["course.rugged"],
+        "idle": old["course.idle"],
+    }
+    return new | {f"findings.{path}": array for path, array in findings.items()}
+
+
+def _folded(mean: np.ndarray) -> np.ndarray:
+    """The genome at a mean of version 1's CMA, which bent the last 5% of each range."""
+    inside = np.maximum(np.minimum(mean, 1 - mean), -0.05)
+    inside = np.where(inside < 0.05, (inside + 0.05) ** 2 / 0.2, inside)
+    return np.where(mean < 0.5, inside, 1 - inside).astype(mean.dtype)
+
+
+# MIGRATIONS[n] turns version n into version n + 1.
+MIGRATIONS: dict[int, Callable[[Settings, Arrays], None]] = {1: _from_version_1}

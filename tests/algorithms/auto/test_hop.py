@@ -1,0 +1,48 @@
+"""When and where a search that ended against a bound looks again."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxga.algorithms.auto.hop import Hop, draw_landings, has_run_off
+from jaxga.spaces import as_space
+from tests.algorithms.auto.alone import arriving, is_due, problem, run
+
+SPACE = as_space([(0, 1), (0, 1), (0, 1), (4, 4)])
+
+
+@pytest.mark.parametrize(
+    ("genome", "expected"),
+    [
+        pytest.param([0.3, 0.6, 1, 0.5], True, id="at the upper bound"),
+        pytest.param([0.3, 0.6, 1e-4, 0.5], True, id="near the lower bound"),
+        pytest.param([0.3, 0.6, 0.01, 0], False, id="a fixed gene is at no bound"),
+        pytest.param([0, 1, 1, 0.5], False, id="a corner is no fit gone astray"),
+    ],
+)
+def test_running_off(genome, expected):
+    assert has_run_off(jnp.array(genome), SPACE) == expected
+
+
+def test_genes_land_independently_and_alike_at_either_end_of_their_range():
+    landings = np.asarray(draw_landings(jax.random.key(0), jnp.array([0.02, 0.98, 1, 0.4]), 2000))
+    np.testing.assert_allclose(np.mean(landings < 0.5, axis=0), [1, 0, 0.5, 0.5], atol=0.04)
+    depths = np.log10(np.minimum(landings, 1 - landings))
+    np.testing.assert_allclose(np.quantile(depths, [0, 0.5, 1], axis=0).T, [[-3, -2, -1]] * 4, atol=0.08)
+    np.testing.assert_allclose(np.corrcoef(np.c_[depths, landings[:, 2:]].T), np.eye(6), atol=0.08)
+
+
+def test_it_offers_a_few_detours_and_keeps_the_outcome():
+    evaluator = problem(lambda x: jnp.sum((x - jnp.array([0.3, 1.2])) ** 2), [(0, 1)] * 2)
+    findings, tally = arriving(evaluator, [0.3, 1])
+    assert not is_due(Hop(sparing=True), evaluator, findings)
+    assert not is_due(Hop(), evaluator, arriving(evaluator, [0.3, 0.9])[0])
+    state, leads = None, 0
+    while is_due(Hop(), evaluator, findings, state):
+        state, findings, tally = run(Hop(), evaluator, findings, tally, state, key=leads)
+        leads += 1
+        assert findings.lead.open
+        assert findings.is_detour
+    assert leads == findings.lead.number == 8
+    assert findings.cost == pytest.approx(0.04)

@@ -79,9 +79,8 @@ def has_run_off(genome: Array, space: Space) -> Array:
 
 
 def draw_landings(key: Array, genome: Array, count: int) -> Array:
-    """Each gene lands close to its nearer bound, or to either if it has run off or lies far from both."""
+    """Each gene lands near a bound: likelier the one that it is nearer to, but either if it has run off."""
     side, depth = jax.random.uniform(key, (2, count, len(genome)), np.float32).astype(genome.dtype)
-    margins = jnp.minimum(genome, 1 - genome)
-    settled = (margins > _ON_BOUND) & (margins < _FARTHEST)
+    upper_chance = jnp.where(jnp.minimum(genome, 1 - genome) > _ON_BOUND, genome, 0.5)
     distances = _FARTHEST * (_NEAREST / _FARTHEST) ** depth
-    return jnp.where(jnp.where(settled, genome, side) < 0.5, distances, 1 - distances)
+    return jnp.where(side < upper_chance, 1 - distances, distances)

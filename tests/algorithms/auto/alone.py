@@ -14,7 +14,7 @@ def problem(fun, bounds, **options):
 
 
 def arriving(evaluator, genome, record=np.inf, lead=None, **known):
-    """The findings and the tally of an epoch whose best point is `genome`. `lead` is the spans of one there."""
+    """The findings and the tally of an epoch whose best point is `genome`. `lead` gives one there spans."""
     space = evaluator.space
     genome, record = jnp.asarray(genome, space.dtype), jnp.asarray(record, space.dtype)
     _, tally = evaluator(evaluator.init(np.zeros(2, np.uint32)), genome[None])

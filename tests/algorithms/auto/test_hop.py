@@ -27,7 +27,7 @@ def test_running_off(genome, expected):
 
 def test_genes_land_independently_and_alike_at_either_end_of_their_range():
     landings = np.asarray(draw_landings(jax.random.key(0), jnp.array([0.02, 0.98, 1, 0.4]), 2000))
-    np.testing.assert_allclose(np.mean(landings < 0.5, axis=0), [1, 0, 0.5, 0.5], atol=0.04)
+    np.testing.assert_allclose(np.mean(landings < 0.5, axis=0), [0.98, 0.02, 0.5, 0.6], atol=0.04)
     depths = np.log10(np.minimum(landings, 1 - landings))
     np.testing.assert_allclose(np.quantile(depths, [0, 0.5, 1], axis=0).T, [[-3, -2, -1]] * 4, atol=0.08)
     np.testing.assert_allclose(np.corrcoef(np.c_[depths, landings[:, 2:]].T), np.eye(6), atol=0.08)

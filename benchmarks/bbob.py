@@ -1,6 +1,7 @@
 """Search quality on COCO's BBOB when each solver stops by itself, beside SciPy, pycma and pymoo.
 
 Every solver gets raw values, no gradients and a cap of 20,000 evaluations for each variable.
+With --small, the cap is 200 for each variable, and the score is the share of targets reached on the way.
 With --keep, finished parts are stored in a folder and not run again.
 """
 
@@ -11,72 +12,82 @@ from pathlib import Path
 
 import cocoex
 import numpy as np
-from bbob_peers import PEERS, solve
+from bbob_peers import PEERS, Counted, solve
+from rugged import FAMILIES
 
 CAP_PER_VARIABLE = 20_000
 SOLVED, FALSE = 1e-6, 1e-2
+SMALL_BUDGETS, TARGETS = (20, 50, 100, 200), np.logspace(2, -8, 51)
 
 
-def run_jaxga(problems, dim, levels):
-    """Rows for each level, from one batch: a lower level only stops the same run sooner."""
-    import jax
-
+def run_jaxga(fun, dim, seed, levels, algorithm=None):
+    """(best value, evaluations, claim) for each level, from one run: a lower level only stops it sooner."""
     import jaxga
     from jaxga.stop.onlookers import Onlookers
 
     stop = Onlookers(tuple(map(jaxga.stop.Agreement, levels)), until=jaxga.stop.Agreement(max(levels)))
-    objective = jaxga.host(lambda points, index: [problems[index](x) for x in points], vectorized=True)
-
-    def run(index):
-        cap = CAP_PER_VARIABLE * dim
-        return jaxga.minimize(objective, [(-5, 5)] * dim, index, (index,), stop=stop, max_evaluations=cap)
-
-    with jax.enable_x64(True):
-        result = jax.device_get(jax.jit(jax.vmap(run))(np.arange(len(problems))))
-    watched = result.details["watch"]
-    columns = (watched[name].T.tolist() for name in ("cost", "nfev", "fired"))
-    return {
-        f"jaxga Auto({level})": list(zip(*rows, strict=True))
-        for level, *rows in zip(levels, *columns, strict=True)
-    }
+    objective = jaxga.host(lambda points: [fun(x) for x in points], vectorized=True)
+    result = jaxga.minimize(
+        objective, [(-5, 5)] * dim, seed, algorithm=algorithm, stop=stop, max_evaluations=fun.cap
+    )
+    columns = (result.details["watch"][name].tolist() for name in ("cost", "nfev", "fired"))
+    return {f"jaxga Auto({level})": row for level, *row in zip(levels, *columns, strict=True)}
 
 
-def measure(solver, dim, instances, levels):
-    """{label: [(error, evaluations, claim), ...]} for one solver in one dimension."""
-    cases = list(itertools.product(range(1, 25), instances))
-    problems = [cocoex.BareProblem("bbob", function, dim, instance) for function, instance in cases]
-    if solver == "jaxga":
-        found = run_jaxga(problems, dim, levels)
-    else:
-        cap = CAP_PER_VARIABLE * dim
-        found = {PEERS[solver][0]: [solve(solver, p, dim, cap, seed) for seed, p in enumerate(problems, 1)]}
-    return {
-        label: [(best - p.best_value(), *rest) for (best, *rest), p in zip(rows, problems, strict=True)]
-        for label, rows in found.items()
-    }
+def problems_of(suite, dim, instances):
+    if suite == "bbob":
+        return [
+            cocoex.BareProblem("bbob", number, dim, instance)
+            for number in range(1, 25)
+            for instance in instances
+        ]
+    families = FAMILIES.values() if suite == "rugged" else [FAMILIES[suite]]
+    return [family(dim, instance) for family in families for instance in instances]
+
+
+def measure(solver, dim, instances, levels=(1,), suite="bbob", small=False, algorithm=None):
+    """{label: [(error, evaluations, claim, shares of the targets), ...]} for one solver in one dimension."""
+    rows = {}
+    for seed, problem in enumerate(problems_of(suite, dim, instances), 1):
+        fun, optimum = (
+            Counted(problem, dim * (SMALL_BUDGETS[-1] if small else CAP_PER_VARIABLE)),
+            problem.best_value(),
+        )
+        if solver == "jaxga":
+            found = run_jaxga(fun, dim, seed, levels[:1] if small else levels, algorithm)
+        else:
+            claim = solve(solver, fun, dim, seed, persist=small)
+            found = {PEERS[solver][0]: (fun.best, fun.evaluations, claim)}
+        shares = [np.mean(fun.best_after(budget * dim) - optimum <= TARGETS) for budget in SMALL_BUDGETS]
+        for label, (best, *rest) in found.items():
+            rows.setdefault(label, []).append((best - optimum, *rest, shares))
+    return rows
 
 
 def measure_once(solver, dim, options):
+    case = (solver, dim, options.instances, options.levels, options.suite, options.small)
     if options.keep is None:
-        return measure(solver, dim, options.instances, options.levels)
-    settings = [dim, *options.instances, *(["levels", *options.levels] if solver == "jaxga" else [])]
-    path = options.keep / f"{solver}-{'-'.join(map(str, settings))}.json"
+        return measure(*case)
+    settings = [options.suite, *["small"] * options.small, solver, dim, *options.instances]
+    settings += ["levels", *options.levels] if solver == "jaxga" else []
+    path = options.keep / f"{'-'.join(map(str, settings))}.json"
     if not path.exists():
         options.keep.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(measure(solver, dim, options.instances, options.levels)))
+        path.write_text(json.dumps(measure(*case)))
     return json.loads(path.read_text())
 
 
 def summarise(rows):
-    errors, evaluations, claims = zip(*rows, strict=True)
+    errors, evaluations, claims, shares = zip(*rows, strict=True)
     errors, claimed = np.array(errors), np.array([bool(claim) for claim in claims])
     verdicts = claims[0] is not None
     return {
         "solved": np.mean(errors <= SOLVED),
         "evaluations": np.exp(np.mean(np.log(evaluations))),
         "claims": np.mean(claimed) if verdicts else None,
-        "false": np.mean(errors[claimed] > FALSE) if verdicts else None,
+        "false": np.mean(errors[claimed] > FALSE) if claimed.any() else None,
         "false_of_all": np.mean(claimed & (errors > FALSE)) if verdicts else None,
+        "shares": np.mean(shares, axis=0),
         "wrong": np.mean(errors > FALSE),
     }
 
@@ -87,8 +98,17 @@ def print_table(summaries):
     for label, row in summaries.items():
         verdict = f"no verdict | | {row['wrong']:.0%} end above 1e-2"
         if row["claims"] is not None:
-            verdict = f"{row['claims']:.1%} | {row['false']:.1%} | {row['false_of_all']:.1%}"
+            verdict = f"{row['claims']:.1%} | {row['false'] or 0:.1%} | {row['false_of_all']:.1%}"
         print(f"| {label} | {row['solved']:.1%} | {round(row['evaluations'], -2):,.0f} | {verdict} |")
+
+
+def print_small_budgets(summaries):
+    print(f"| Solver | {' | '.join(f'{budget}·d' for budget in SMALL_BUDGETS)} | Mean |")
+    print("|---" * (len(SMALL_BUDGETS) + 2) + "|")
+    for label, row in summaries.items():
+        print(
+            f"| {label} | {' | '.join(f'{share:.3f}' for share in (*row['shares'], row['shares'].mean()))} |"
+        )
 
 
 def plot(summaries, path):
@@ -114,6 +134,10 @@ def main():
     parser.add_argument("--dims", nargs="+", type=int, default=[2, 5, 10])
     parser.add_argument("--instances", nargs="+", type=int, default=[6, 7, 8, 9, 10])
     parser.add_argument("--levels", nargs="+", type=int, default=[1, 2, 3], help="confirmations of Auto")
+    parser.add_argument(
+        "--suite", default="bbob", choices=["bbob", "rugged", *FAMILIES], help="see rugged.py"
+    )
+    parser.add_argument("--small", action="store_true")
     parser.add_argument("--keep", type=Path, metavar="DIR")
     parser.add_argument("--plot", type=Path, metavar="FILE")
     options = parser.parse_args()
@@ -122,7 +146,7 @@ def main():
         for label, found in measure_once(solver, dim, options).items():
             rows.setdefault(label, []).extend(found)
     summaries = {label: summarise(found) for label, found in rows.items()}
-    print_table(summaries)
+    (print_small_budgets if options.small else print_table)(summaries)
     if options.plot:
         plot(summaries, options.plot)
 

@@ -87,11 +87,12 @@ def memory():
 
 def auto():
     for name in ("sphere", "rosenbrock", "rastrigin"):
-        ours, peer = measure("auto", name=name), measure("scipy", name=name)
-        yield (
-            f"Auto against SciPy's DE, 5-D {name}",
-            f"{faster(ours, peer, 'seconds')}; first call {ours['first']:.1f} s",
-        )
+        for case, form in [("auto", "JAX"), ("auto_on_host", "NumPy")]:
+            ours, peer = measure(case, name=name), measure("scipy", name=name)
+            yield (
+                f"Auto against SciPy's DE, 5-D {name}, {form}",
+                f"{faster(ours, peer, 'seconds')}; first call {ours['first']:.1f} s",
+            )
 
 
 def command():

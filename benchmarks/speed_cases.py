@@ -195,6 +195,11 @@ def auto(name):
     return mean_over_seeds(lambda seed: jaxga.minimize(fun, [(-5, 5)] * 5, seed))
 
 
+def auto_on_host(name):
+    fun = jaxga.host(smooth_5d(name, np))
+    return mean_over_seeds(lambda seed: jaxga.minimize(fun, [(-5, 5)] * 5, seed))
+
+
 def scipy(name):
     from scipy.optimize import differential_evolution
 

@@ -18,6 +18,45 @@ WIDE = {
     "biggs": [(0, 200)] * 6,
     "gulf": [(0.1, 1000), (0, 256), (0, 50)],
 }
+BOXES = ("catalogue", "wide", "widened", "shifted")
+
+
+def skewed_box(bounds, rng, shifted):
+    """Each range widened by its own factor of 1 to 100 and reversed by a coin; also the signs that undo that.
+
+    A range grows away from zero, or if `shifted`, on both sides in a random proportion.
+    """
+    low, high = np.array(bounds, float).T
+    extra = (high - low) * (10 ** rng.uniform(0, 2, len(low)) - 1)
+    below = rng.random(len(low)) if shifted else high <= 0
+    signs = rng.choice([-1.0, 1.0], len(low))
+    return np.sort(
+        np.stack([low - below * extra, high + (1 - below) * extra], axis=1) * signs[:, None]
+    ), signs
+
+
+def fit(name, boxes, hosted, runs, **options):
+    """The results of one run in each of several boxes, and which of them solved the problem."""
+    problem, rng, results = problems.get(name), np.random.default_rng(0), []
+
+    def fun(x, signs):
+        return problem(signs * x)
+
+    if hosted:  # which hides the gradient; blocks are padded, so that one size is compiled
+        block = jax.jit(jax.vmap(fun, (0, None)))
+        fun = jaxga.host(
+            lambda x, signs: np.asarray(block(np.resize(x, (16, problem.dim)), signs))[: len(x)], True
+        )
+    for key in range(runs):
+        bounds, signs = (
+            np.array(WIDE[name] if boxes == "wide" else problem.bounds, float),
+            np.ones(problem.dim),
+        )
+        if boxes in ("widened", "shifted"):
+            bounds, signs = skewed_box(bounds, rng, boxes == "shifted")
+        results.append(jax.device_get(jaxga.minimize(fun, bounds, key, (signs,), **options)))
+    result = jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+    return result, result.fun <= problem.optimum * (1 + 1e-6) + 1e-12
 
 
 def report(name, result, solved):
@@ -50,17 +89,8 @@ def tsoulos(runs):
 
 def least_squares(runs):
     """Solved: within 1e-6 of the minimum, relatively, or below 1e-12 where that is 0."""
-    for name, wide in WIDE.items():
-        problem = problems.get(name)
-        hosted = jaxga.host(jax.jit(jax.vmap(problem)), vectorized=True)  # which hides the gradient
-        cases = {
-            name: (problem, problem.bounds),
-            f"{name}, wide box": (problem, wide),
-            f"{name}, wide, host": (hosted, wide),
-        }
-        for label, (fun, bounds) in cases.items():
-            result = jaxga.minimize(fun, np.array(bounds, float), runs=runs)
-            report(label, result, result.fun <= problem.optimum * (1 + 1e-6) + 1e-12)
+    for name, hosted, boxes in itertools.product(WIDE, (False, True), BOXES):
+        report(f"{name}, {boxes}{', host' * hosted}", *fit(name, boxes, hosted, runs))
 
 
 def engineering(runs):

@@ -6,7 +6,7 @@ import jaxga
 
 # The sphere, a rotated Rosenbrock, a rotated ellipsoid, a sharp ridge and Gallagher's 101 peaks.
 suite = cocoex.Suite("bbob", "", "dimensions:3 instance_indices:1 function_indices:1,9,10,13,21")
-# Among many peaks, two epochs can agree on a lesser one, so ask for more evidence than the default.
+# Among many peaks, a few epochs can agree on a lesser one, so ask for more evidence than the default.
 careful = jaxga.algorithms.Auto(confirmations=3)
 solved = {}
 for problem in suite:

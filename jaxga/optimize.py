@@ -54,7 +54,7 @@ def minimize(
         key: An integer or a JAX key.
         args: More arguments for `fun` and `constraints`. They, and all else that the functions read, are
             taken as they are at this call. New data of the same shapes does not recompile.
-        x0: A point to put in the first population.
+        x0: A guess, or a list of them. They are evaluated first, and by default refined first.
         algorithm: By default `jaxga.algorithms.Auto()`.
         stop: A rule from `jaxga.stop`, in place of the algorithm's own.
         constraints: `constraints(x, *args)` gives an array that is ≤ 0 throughout where `x` is feasible.

@@ -1,7 +1,7 @@
 """Covariance-adapting mutation, in the matrix form of Beyer and Sendhoff (2017)."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,11 @@ from jaxga.fusion import compute_once
 from jaxga.pytree import Module, Scalar, select, static
 from jaxga.spaces import Space
 from jaxga.spaces.discrete import ranks
+from jaxga.spaces.folding import MARGIN, fold, unfold
 from jaxga.stop import Converged, Rule
 
 MAX_GENES = 2_000  # the state has two matrices of this side
-_MARGIN = 0.05
-_MOST_TRIPLINGS = 7
+MOST_TRIPLINGS = 7
 
 
 class CMAState(Module):
@@ -34,6 +34,16 @@ class CMAState(Module):
     normal_sum: Array  # over this generation's blocks, of the selected normals
     shape_sum: Array  # likewise, of the change that each asks of `factor`
     at_start: Array  # whether the next block begins with x0
+
+
+S = TypeVar("S", bound=CMAState)
+
+
+class Offspring(NamedTuple):
+    normals: Array
+    steps: Array
+    positions: Array
+    genomes: Array
 
 
 class CMA(Algorithm):
@@ -77,7 +87,7 @@ class CMA(Algorithm):
         return state.replace(at_start=jnp.bool_(space.start is not None))
 
     def restart(self, key: Array, space: Space, epoch: Array, record: Array) -> CMAState:
-        return self.init(key, space).replace(blocks=jnp.int32(3) ** jnp.minimum(epoch, _MOST_TRIPLINGS))
+        return self.init(key, space).replace(blocks=jnp.int32(3) ** jnp.minimum(epoch, MOST_TRIPLINGS))
 
     def around(self, genome: Array, factor: Array, space: Space) -> CMAState:
         """A state that samples near a genome."""
@@ -85,7 +95,7 @@ class CMA(Algorithm):
         zeros = jnp.zeros_like(genome)
         return CMAState(
             blank,
-            _unfold(genome),
+            unfold(genome),
             factor,
             zeros,
             jnp.int32(1),
@@ -97,24 +107,37 @@ class CMA(Algorithm):
 
     def centre(self, state: CMAState) -> Array:
         """The genome around which it samples."""
-        return _fold(state.mean)
+        return fold(state.mean)
 
     def step(self, state: CMAState, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[CMAState, Tally]:
         space = evaluator.space
-        normals = _mirrored_normals(key, state.population.size, space)
+        offspring = self.offspring(state, self.draw(state, key, space), space)
+        costs, tally = evaluator(tally, offspring.genomes)
+        return self.adapt(state, offspring, costs, space), tally
+
+    def draw(self, state: CMAState, key: Array, space: Space) -> Array:
+        """Standard normals in opposite pairs, which tell the slope with less noise."""
+        count = state.population.size
+        half = jax.random.normal(key, ((count + 1) // 2, space.size), np.float32).astype(space.dtype)
+        return jnp.concatenate([half, -half])[:count]
+
+    def offspring(self, state: CMAState, normals: Array, space: Space) -> Offspring:
         seeded = state.at_start & (jnp.arange(len(normals)) == 0)[:, None]
         if space.start is not None:
             normals = jnp.where(seeded, 0, normals)
         steps = _product(normals, state.factor.T)
         positions = compute_once(state.mean + steps)
-        genomes = compute_once(_fold(positions))
+        genomes = compute_once(fold(positions))
         if space.start is not None:
             genomes = jnp.where(seeded, space.start, genomes)
-        costs, tally = evaluator(tally, genomes)
+        return Offspring(normals, steps, positions, genomes)
 
+    def adapt(self, state: S, offspring: Offspring, costs: Array, space: Space) -> S:
+        """Learn from the ranks of a block."""
+        normals, steps, positions, genomes = offspring
         rates = _Rates(len(normals), space.size, state.blocks.astype(space.dtype))
         # A point beyond the box loses places, or the population would drift out onto the plain there.
-        beyond = jnp.abs(positions - jnp.clip(positions, -_MARGIN, 1 + _MARGIN))
+        beyond = jnp.abs(positions - jnp.clip(positions, -MARGIN, 1 + MARGIN))
         strayed = jnp.sum(jnp.where(beyond > 0, beyond / _lengths(state.factor), 0) ** 2, axis=1)
         weights = take(rates.weights.astype(space.dtype), ranks(ranks(costs) + 0.1 * len(costs) * strayed))
         # The worst points push the shape away from themselves, by their direction only.
@@ -127,7 +150,7 @@ class CMA(Algorithm):
             shape_sum=state.shape_sum + _product(steps.T * pulls, normals),
             at_start=jnp.bool_(False),
         )
-        return select(state.filled == state.blocks, _next_generation(state, rates), state), tally
+        return select(state.filled == state.blocks, _next_generation(state, rates), state)
 
     def finalists(self, state: CMAState) -> Array:
         return jnp.concatenate([self.centre(state)[None], state.population.genomes])
@@ -156,7 +179,7 @@ class _Rates:
         self.repulsion = jnp.clip(safe, 0, 1 + self.rank_one / self.rank_many)
 
 
-def _next_generation(state: CMAState, rates: _Rates) -> CMAState:
+def _next_generation(state: S, rates: _Rates) -> S:
     size, blocks = len(state.mean), state.blocks.astype(state.mean.dtype)
     selected = state.normal_sum / blocks
     gain = jnp.sqrt(rates.path_mass * rates.path * (2 - rates.path))
@@ -187,30 +210,11 @@ def strongest_correlation(state: CMAState) -> Array:
     return jnp.max(jnp.abs(jnp.triu(_product(rows, rows.T), 1)))
 
 
-def _mirrored_normals(key: Array, count: int, space: Space) -> Array:
-    """Steps in opposite pairs, which tell the slope with less noise."""
-    half = jax.random.normal(key, ((count + 1) // 2, space.size), np.float32).astype(space.dtype)
-    return jnp.concatenate([half, -half])[:count]
-
-
 def _product(left: Array, right: Array) -> Array:
     # A GPU would otherwise round float32 factors to ten bits.
     return jnp.matmul(left, right, precision="highest")
 
 
-def _fold(position: Array) -> Array:
-    """Map positions smoothly onto [0, 1], so that an optimum on a bound is an ordinary minimum."""
-    position = jnp.clip(position, -_MARGIN, 1 + _MARGIN)
-    near_low, near_high = (position + _MARGIN) ** 2, (position - 1 - _MARGIN) ** 2
-    inner = jnp.where(position > 1 - _MARGIN, 1 - near_high / (4 * _MARGIN), position)
-    return jnp.where(position < _MARGIN, near_low / (4 * _MARGIN), inner)
-
-
 def _lengths(factor: Array) -> Array:
     """The standard deviation of each gene."""
     return jnp.sqrt(jnp.sum(factor**2, axis=1))
-
-
-def _unfold(genome: Array) -> Array:
-    inner = jnp.where(genome > 1 - _MARGIN, 1 + _MARGIN - jnp.sqrt(4 * _MARGIN * (1 - genome)), genome)
-    return jnp.where(genome < _MARGIN, jnp.sqrt(4 * _MARGIN * genome) - _MARGIN, inner)

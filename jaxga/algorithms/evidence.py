@@ -11,6 +11,7 @@ from jaxga.pytree import Module, select
 from jaxga.spaces import Space
 
 KEPT = 8
+AGREEING_RESOLUTIONS = 3  # two values that differ by no more are one optimum
 _NEARBY, _DISTANT = 0.01, 0.25  # of the box's width
 
 
@@ -37,6 +38,24 @@ class Evidence(Module):
         return text + (
             "; others at " + ", ".join(f"{value:.6g}" for value in others[:4]) if len(others) else ""
         )
+
+    def interpret(self, improving: bool) -> str:
+        """What it suggests of a search that was cut short. `improving` if the last epoch has the best."""
+        epochs, agreeing, hits = int(self.epochs), int(self.agreeing), np.asarray(self.hits)
+        if improving or not hits.any():
+            return "No finished epoch has reached the best value, so the search was still making progress."
+        found = f"{max(agreeing, 1)} of {epochs} epochs ended at the best value"
+        if agreeing > 1:
+            return (
+                f"{found}, so it may well be the optimum, but that is less evidence than the rule asks for."
+            )
+        if epochs == 1:
+            return "Only one epoch has ended, so little is known of other valleys."
+        if 2 * hits[hits > 1].sum() > epochs:
+            return (
+                f"{found}, and most others met at lesser ones: it is a narrow optimum, and there may be more."
+            )
+        return f"{found}, and most values were seen only once, so better ones are probably still unseen."
 
 
 class Optima(Module):
@@ -65,12 +84,24 @@ class Optima(Module):
         return (jnp.min(rivals) < jnp.inf) & (apart > _DISTANT)
 
     def add(
-        self, genome: Array, cost: Array, resolution: Array, descended: Array, space: Space, blur: Array
+        self,
+        genome: Array,
+        cost: Array,
+        resolution: Array,
+        descended: Array,
+        space: Space,
+        blur: Array,
+        confirms: Any = False,
     ) -> "Optima":
-        """`blur` is the distance within which noise hides the place of an optimum."""
+        """`blur` is the distance within which noise hides the place of an optimum.
+
+        `confirms` says that the epoch was stopped on its way down to the best value.
+        """
         gaps = jnp.where(self.costs == cost, 0, jnp.abs(self.costs - cost))
-        finest = jnp.nan_to_num(jnp.minimum(self.resolutions, resolution), posinf=0)
-        same = (self.hits > 0) & (gaps <= jnp.maximum(3 * finest, 8 * rounding(cost)))
+        # The higher of two values is the one that may have stopped short of the other.
+        unresolved = jnp.nan_to_num(jnp.where(cost < self.costs, self.resolutions, resolution), posinf=0)
+        same = (self.hits > 0) & (gaps <= jnp.maximum(AGREEING_RESOLUTIONS * unresolved, 8 * rounding(cost)))
+        same |= confirms & (jnp.arange(KEPT) == self.leader)
         known, worst = (
             jnp.any(same),
             jnp.argmax(jnp.where(self.hits > 0, jnp.nan_to_num(self.costs), jnp.inf)),

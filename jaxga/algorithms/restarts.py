@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga.algorithms.evidence import KEPT, Evidence, Optima
+from jaxga.algorithms.evidence import AGREEING_RESOLUTIONS, KEPT, Evidence, Optima
 from jaxga.checks import check_count, check_instance, check_number
 from jaxga.core.algorithm import Algorithm
 from jaxga.core.evaluator import Best, Evaluator, Tally
@@ -93,7 +93,9 @@ class Restarts(Algorithm):
     def signals(self, state: RestartsState) -> dict[str, Array]:
         optima, leader = state.optima, state.optima.leader
         # An epoch under way that has passed the record overturns what the finished ones agreed on.
-        slack = jnp.maximum(3 * optima.resolutions[leader], 8 * rounding(optima.costs[leader]))
+        slack = jnp.maximum(
+            AGREEING_RESOLUTIONS * optima.resolutions[leader], 8 * rounding(optima.costs[leader])
+        )
         standing = state.ended | ~(
             state.epoch.best.cost < optima.costs[leader] - jnp.nan_to_num(slack, posinf=0)
         )
@@ -101,6 +103,7 @@ class Restarts(Algorithm):
             "agreeing": optima.descents[leader] * standing,
             "agreeing_nearby": optima.nearby[leader] * standing,
             "dissenting": state.epochs - optima.hits[leader],
+            "seen_once": state.epochs - jnp.sum(jnp.where(optima.hits > 1, optima.hits, 0)),
             "rugged": state.rugged,
             "distant_rival": state.distant_rival,
             "on_plateau": standing & (2 * optima.descents[leader] < optima.hits[leader]),
@@ -200,12 +203,12 @@ class Restarts(Algorithm):
         return Epoch(inner, rule, best, none, none, best.cost)
 
     def _restart(
-        self, _: Epoch, tally: Tally, key: Array, state: RestartsState, evaluator: Evaluator
+        self, ended: Epoch, tally: Tally, key: Array, state: RestartsState, evaluator: Evaluator
     ) -> tuple[Epoch, Tally]:
         # x0 belongs to the first epoch alone.
-        space = evaluator.space.replace(start=None, start_values=None)
+        space = evaluator.space.without_starts()
         inner = self.algorithm.restart(key, space, state.growth, jnp.min(state.optima.costs))
-        return self._epoch(inner, space), tally
+        return self._epoch(self.algorithm.carry_over(inner, ended.algorithm), space), tally
 
     def _conclude(
         self, found: Any, tally: Tally, epoch: Epoch, key: Array, evaluator: Evaluator
@@ -226,11 +229,14 @@ class Restarts(Algorithm):
             before = before.replace(resolutions=jnp.maximum(before.resolutions, luck / _LUCK_PER_RESOLUTION))
             blur = jnp.sqrt(jnp.where(descent > 0, luck / descent, 0))  # how much of a bowl lies within it
         descended = cost < epoch.typical - rounding(epoch.typical)
-        optima = before.add(genome, cost, resolution, descended, evaluator.space, blur)
-        # A plateau is no reason for a larger population. Nor is a new record: what found it is the
-        # likeliest to find it again. The first two epochs always differ, so that a bias shows.
+        optima = before.add(
+            genome, cost, resolution, descended, evaluator.space, blur, told.get("confirms", False)
+        )
+        # A plateau is no reason for a larger population. Nor is a new record, or a hit at its very place:
+        # what found it is the likeliest to find it again. The first two epochs differ, so that a bias shows.
         new_record = (cost < jnp.min(before.costs)) & (optima.hits[optima.leader] == 1)
-        growth += descended & ~(new_record & (growth >= 2))
+        at_record = new_record | (optima.nearby[optima.leader] > before.nearby[before.leader])
+        growth += descended & ~(at_record & (growth >= 2))
         concluded = (optima, growth, optima.has_distant_rival(evaluator.space))
         if retesting is None:
             return (*concluded, None), tally

@@ -5,6 +5,7 @@ import dataclasses
 import io
 import json
 import os
+import re
 import threading
 import zipfile
 from pathlib import Path
@@ -19,7 +20,7 @@ from jaxga.checks import is_key
 
 FORMAT = "jaxga checkpoint"
 VERSION = max(MIGRATIONS) + 1
-_STAGES = ".slots["  # within the path of a stage's state
+_STAGES = re.compile(r"\.slots\[|\.findings\.")  # within the paths of what the stages of Auto keep
 _HEADER = "header.json"
 
 
@@ -47,7 +48,7 @@ class Archive:
             label = name + jax.tree_util.keystr(path)
             wanted = jax.eval_shape(jax.random.key_data, leaf) if is_key(leaf) else leaf
             array = self.arrays.get(label)
-            if array is None and self.migrated and _STAGES in label:  # a stage that has not run
+            if array is None and self.migrated and _STAGES.search(label):  # a stage that has not run
                 array = np.zeros(batch + wanted.shape, wanted.dtype)
             if array is None or (array.shape, array.dtype) != (batch + wanted.shape, wanted.dtype):
                 found = "missing" if array is None else f"{array.dtype}{list(array.shape)}"

@@ -40,7 +40,7 @@ def identify(search: Search) -> Archive:
     }
     archive = Archive(settings, {"max_evaluations": int(evaluator.limit)}, {})
     _describe("bounds", space.structure.unflatten(space.variables), archive)
-    settings["x0 in the unit box"] = _text(None if space.start is None else np.round(space.start, 6))
+    settings["x0 in the unit box"] = _text(None if space.starts is None else np.round(space.starts, 6))
     _describe("algorithm", search.algorithm, archive)
     _describe("stop", search.stop, archive)
     objective = evaluator.objective

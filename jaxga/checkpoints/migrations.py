@@ -80,6 +80,7 @@ def _phases_to_stages(old: Arrays, settings: Settings) -> Arrays:
         "optimum": optimum,
         "cost": cost,
         "resolution": old["course.resolution"],
+        "funds": none + 2**30,
         "scale": old["watch.scale"],
         "lead.genome": optimum,
         "lead.cost": np.where(zooming | retrying, unknown, cost),

@@ -43,6 +43,10 @@ class Algorithm(Module):
         """A fresh state, given the best cost so far. `epoch` rises when a larger population is wanted."""
         return self.init(key, space)
 
+    def carry_over(self, fresh: Any, ended: Any) -> Any:
+        """The state from `restart`, with what the epoch before has learnt of the landscape."""
+        return fresh
+
     def finish(self, state: Any, tally: Tally, key: Array, evaluator: Evaluator) -> Tally:
         """Work after the rule has fired, such as a polish."""
         return tally

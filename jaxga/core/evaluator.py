@@ -75,6 +75,11 @@ class Evaluator(Module):
     def sign(self) -> int:
         return -1 if self.maximize else 1
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether calls are dear enough that the search should think before it makes them."""
+        return not self.objective.on_device
+
     def init(self, noise_seed: Array) -> Tally:
         dtype = self.space.dtype
         genome, worst = jnp.zeros(self.space.size, dtype), jnp.asarray(jnp.inf, dtype)

@@ -11,6 +11,7 @@ from jax import Array
 from jaxga.checks import is_traced
 from jaxga.core.rule import Reason
 from jaxga.engine.history import History
+from jaxga.engine.status import CAPPED
 from jaxga.pytree import Module, static
 
 
@@ -65,9 +66,16 @@ class Result(Module):
         messages = {reason.status: reason.message for reason in self.reasons}
         statuses = np.asarray(self.status)
         if statuses.ndim == 0:
-            return messages[int(statuses)]
+            return messages[int(statuses)] + self._prospects()
         counts = collections.Counter(statuses.ravel().tolist()).most_common()
         return "\n".join(f"{count:,} of {statuses.size:,} runs: {messages[code]}" for code, count in counts)
+
+    def _prospects(self) -> str:
+        """What the evidence suggests, if the cap has ended the run."""
+        if self.status != CAPPED or self.evidence is None:
+            return ""
+        gain = (float(np.asarray(self.evidence.fun)[0]) - float(self.fun)) * (-1 if self.maximize else 1)
+        return " " + self.evidence.interpret(improving=gain > 0 and self.evidence.agreeing == 0)
 
     @property
     def best(self) -> "Result":

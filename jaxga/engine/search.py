@@ -99,7 +99,7 @@ def observe(search: Search, algorithm_state: Any, tally: Tally, generation: Arra
 @program()
 def _init(search: Search, words: Array, run: Array) -> State:
     seed, space = jax.random.key_data(random.stream(words, run)), search.evaluator.space
-    algorithm_state = search.algorithm.init(random.stream(seed, _INIT), space)
+    algorithm_state = _firmly_typed(search.algorithm.init(random.stream(seed, _INIT), space))
     tally = search.evaluator.init(jax.random.key_data(random.stream(seed, _NOISE)))
     blank = observe(search, algorithm_state, tally, jnp.int32(0))
     for name in search.stop.needs:
@@ -129,10 +129,17 @@ def _generation(search: Search, state: State) -> State:
         seed=state.seed,
         steps=state.steps + 1,
         status=status_after(search.stop, fired, evaluator, tally, state.steps),
-        algorithm=algorithm_state,
+        algorithm=_firmly_typed(algorithm_state),
         rule=jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), rule_state, state.rule),
         tally=tally.replace(active=state.tally.active),
         recorder=state.recorder.record(state.steps, tally) if state.recorder else None,
+    )
+
+
+def _firmly_typed(tree: Any) -> Any:
+    """A state whose weak types changed from one call to the next would compile the loop again."""
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, jax.typeof(leaf).dtype) if jax.typeof(leaf).weak_type else leaf, tree
     )
 
 

@@ -1,7 +1,8 @@
 """Local searches, which refine one point by moving its real genes."""
 
+from jaxga.local.bfgs import BFGS
 from jaxga.local.lbfgs import LBFGS
 from jaxga.local.local_search import LocalSearch
 from jaxga.local.nelder_mead import NelderMead
 
-__all__ = ["LBFGS", "LocalSearch", "NelderMead"]
+__all__ = ["BFGS", "LBFGS", "LocalSearch", "NelderMead"]

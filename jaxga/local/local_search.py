@@ -1,11 +1,21 @@
 """What algorithms ask of a local search."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxga.core.evaluator import Evaluator, Tally
 from jaxga.pytree import Module
+from jaxga.spaces import Space
+
+
+class Outlook(NamedTuple):
+    """What a local search can tell of the valley that it is in."""
+
+    gain: Array  # how much lower its model puts the bottom; +inf if it cannot tell at this step
+    smooth: Array  # it has ended, and has made sure that this is the bottom of a bowl
+    softest: Array  # if so, the cost rises by a half at this distance in the flattest direction
 
 
 class LocalSearch(Module):
@@ -15,8 +25,20 @@ class LocalSearch(Module):
         """A state at a point that has been evaluated."""
         raise NotImplementedError
 
+    def init_within(self, genome: Array, cost: Array, reach: Array) -> Any:
+        """Likewise, where the bottom is thought to lie within `reach`, a share of the box's width."""
+        return self.init(genome, cost)
+
     def step(self, state: Any, tally: Tally, evaluator: Evaluator) -> tuple[Any, Tally]:
         raise NotImplementedError
+
+    def outlook(self, state: Any) -> Outlook:
+        unknown = jnp.full_like(state.cost, jnp.inf)
+        return Outlook(unknown, jnp.bool_(False), unknown)
+
+    def block_size(self, space: Space) -> int | None:
+        """The most points in a step, if every step evaluates one block and no gradient."""
+        return None
 
     def __call__(
         self, genome: Array, cost: Array, tally: Tally, evaluator: Evaluator

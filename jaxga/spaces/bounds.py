@@ -13,6 +13,7 @@ from jaxga.spaces.real import Real
 from jaxga.spaces.space import Space
 from jaxga.spaces.variable import Variable, as_array
 
+MAX_GUESSES = 1_000  # every point that is decoded is compared with them
 _FORMS = "(low, high) pairs such as [(0, 1), (-5, 5)], or a pytree of jaxga.Real, Integer and the like"
 
 
@@ -25,7 +26,7 @@ def as_space(bounds: Any, x0: Any = None, dtype: Any = None) -> Space:
         single = ends and all(end == np.float32 for end in ends)
         dtype = np.float32 if single else jax.dtypes.canonicalize_dtype(float)
     space = Space(tuple(variable.in_dtype(dtype) for variable in variables), structure, np.dtype(dtype))
-    return space if x0 is None else _with_start(space, variables, x0)
+    return space if x0 is None else _with_starts(space, variables, x0)
 
 
 def _is_variable(node: Any) -> bool:
@@ -54,12 +55,60 @@ def _as_variables(bounds: Any) -> Any:
     return Real(pairs[:, 0], pairs[:, 1])
 
 
-def _with_start(space: Space, variables: list[Variable], x0: Any) -> Space:
+def _with_starts(space: Space, variables: list[Variable], x0: Any) -> Space:
+    guesses = _guesses(space, x0)
+    if len(guesses) > MAX_GUESSES:
+        raise ValueError(f"x0 may hold up to {MAX_GUESSES:,} guesses, and holds more; pass the best of them")
+    xp = jnp if is_traced((variables, x0)) else np
+    encoded = [_encoded(space, variables, guess, xp) for guess in guesses]
+    starts, exact = jax.tree.map(lambda *rows: xp.stack(rows), *encoded)
+    return space.replace(start=starts[0], start_values=exact, starts=starts)
+
+
+def _guesses(space: Space, x0: Any) -> Any:
+    """x0 is one point, or a list of them, or a point whose every part has a leading axis."""
+    if _rows(space, x0) == {()}:
+        return [x0]
+    if isinstance(x0, list | tuple) and x0 and _rows(space, x0[0]) == {()}:
+        return x0
+    rows = _rows(space, x0)
+    if len(rows) != 1 or len(shape := rows.pop()) != 1 or shape[0] < 1:
+        return [x0]  # it is refused with the reason
+    parts = [
+        part if hasattr(part, "shape") else np.array(part, object).tolist()
+        for part in space.structure.flatten_up_to(x0)
+    ]
+    parts = [part if isinstance(part, jax.Array | list) else np.asarray(part) for part in parts]
+    return [
+        space.structure.unflatten([part[row] for part in parts])
+        for row in range(min(shape[0], MAX_GUESSES + 1))
+    ]
+
+
+def _rows(space: Space, x0: Any) -> set[tuple[int, ...]]:
+    """The leading axes that the parts of x0 have beyond their variables'; none at all if it does not fit."""
+    found: set[tuple[int, ...]] = set()
+    try:
+        for variable, value in zip(space.variables, space.structure.flatten_up_to(x0), strict=True):
+            if isinstance(variable, Categorical) and variable.labelled and variable.contains(value):
+                found.add(())
+                continue
+            shape = as_array(value).shape
+            extra = len(shape) - len(variable.gene_shape)
+            if extra < 0 or shape[extra:] != variable.gene_shape:
+                return set()
+            found.add(shape[:extra])
+    except (TypeError, ValueError):
+        return set()
+    return found
+
+
+def _encoded(space: Space, variables: list[Variable], x0: Any, xp: Any) -> tuple[Any, tuple[Any, ...]]:
+    """One guess's genome, and its reals."""
     try:
         values = space.structure.flatten_up_to(x0)
     except (TypeError, ValueError) as error:
         raise ValueError(f"x0 must have the structure of bounds, {space.structure}, got {x0!r}") from error
-    xp = jnp if is_traced((variables, values)) else np
     genes, exact = [], []
     for written, variable, value in zip(variables, space.variables, values, strict=True):
         if not (isinstance(variable, Categorical) and variable.labelled):
@@ -72,5 +121,4 @@ def _with_start(space: Space, variables: list[Variable], x0: Any) -> Space:
             value = xp.clip(value.astype(space.dtype), variable.low, variable.high)
         genes.append(xp.ravel(variable.encode(value)))
         exact.append(value if isinstance(variable, Real) else None)
-    start = xp.clip(xp.concatenate(genes), 0, 1).astype(space.dtype)
-    return space.replace(start=start, start_values=tuple(exact))
+    return xp.clip(xp.concatenate(genes), 0, 1).astype(space.dtype), tuple(exact)

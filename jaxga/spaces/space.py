@@ -21,7 +21,8 @@ class Space(Module):
     structure: Any = static()
     dtype: Any = static()
     start: Array | None = None  # the genome of x0
-    start_values: tuple[Array | None, ...] | None = None  # x0's reals, which genes only approximate
+    start_values: tuple[Any, ...] | None = None  # the reals of `starts`, which genes only approximate
+    starts: Array | None = None  # a row for each guess in x0; `start` is the first
 
     @property
     def size(self) -> int:
@@ -51,6 +52,9 @@ class Space(Module):
         """Which genes have any effect on the point."""
         return self.levels != 1
 
+    def without_starts(self) -> "Space":
+        return self.replace(start=None, start_values=None, starts=None)
+
     def layout(self) -> Iterator[tuple[Variable, slice]]:
         """Each variable, with the place of its genes."""
         start = 0
@@ -59,17 +63,18 @@ class Space(Module):
             start += variable.size
 
     def sample(self, key: Array, count: int) -> Array:
-        """Uniform genomes, of which the first is x0 if there is one."""
+        """Uniform genomes, of which the first are the guesses in x0, as far as they fit."""
         genomes = jax.random.uniform(key, (count, self.size), self.dtype)
-        return genomes if self.start is None else genomes.at[0].set(self.start)
+        return genomes if self.starts is None else genomes.at[: len(self.starts)].set(self.starts[:count])
 
     def decode(self, genome: Array) -> Any:
         values = []
         for index, (variable, place) in enumerate(self.layout()):
             value = variable.decode(genome[place].reshape(variable.gene_shape))
-            if self.start is not None and self.start_values is not None and isinstance(variable, Real):
-                unmoved = (genome[place] == self.start[place]).reshape(variable.gene_shape)
-                value = substitute(value, unmoved, self.start_values[index])
+            if self.starts is not None and self.start_values is not None and isinstance(variable, Real):
+                unmoved = (genome[place] == self.starts[:, place]).reshape(-1, *variable.gene_shape)
+                exact = jnp.max(jnp.where(unmoved, self.start_values[index], -jnp.inf), axis=0)
+                value = substitute(value, jnp.any(unmoved, axis=0), exact)
             values.append(value)
         return self.structure.unflatten(values)
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxga.checks import check_count
 from jaxga.core.observation import Observation
@@ -11,16 +12,16 @@ from jaxga.pytree import Count
 from jaxga.stop.converged import FLAT_LANDSCAPE
 
 _FLAT_EVALUATIONS_PER_GENE = 2_500
-_MANY = 2
+_MANY = 3  # values seen once; fewer are the usual misses of the first, small populations
 
 
 class Agreement(Rule):
     """Stop when `confirmations` more independent epochs have ended at the best value. It needs restarts.
 
-    It asks for one more if other optima are known, unless several epochs have ended elsewhere, the second
-    best is not far off, and the agreeing ones met at one place: that is the bottom of a funnel, and unlikely
-    to be chance. An epoch that reaches the best value at another place counts half, since lesser optima
-    often come in symmetric sets. A plateau that covers most of the box confirms nothing.
+    It asks for one more for each of three doubts. There are signs of other valleys. The epochs reached the
+    best value at different places, as they do at lesser optima, which often come in symmetric sets. Several
+    values were seen only once, so that more are unseen (Good and Turing), and the second best lies far off,
+    so that they are not just the steps of one funnel. A plateau that covers most of the box confirms nothing.
     """
 
     confirmations: Count = 1
@@ -30,13 +31,12 @@ class Agreement(Rule):
 
     def update(self, state: Any, seen: Observation) -> tuple[Any, Any]:
         agreeing, nearby, dissenting = (seen.signals[name] for name in self.needs)
-        support = (agreeing + nearby) / 2
         rivalled = (dissenting > 0) | seen.signals.get("rugged", False)
-        doubtful = (dissenting < _MANY) | (nearby < 2) | seen.signals.get("distant_rival", False)
-        needed = 1 + self.confirmations + (rivalled & doubtful)
+        unseen = (seen.signals.get("seen_once", 0) >= _MANY) & seen.signals.get("distant_rival", False)
+        doubts = sum(jnp.asarray(doubt, np.int32) for doubt in (rivalled, nearby < agreeing, unseen))
         explored = seen.evaluations >= _FLAT_EVALUATIONS_PER_GENE * seen.genomes.shape[1]
         flat = seen.signals["on_plateau"] & explored
-        return state, jnp.where(support >= needed, 1, jnp.where(flat, 2, 0))
+        return state, jnp.where(agreeing > self.confirmations + doubts, 1, jnp.where(flat, 2, 0))
 
     @property
     def needs(self) -> tuple[str, ...]:

@@ -35,6 +35,11 @@ def confirming_width(dtype: jnp.dtype) -> float:
     return max(2e-5, 500 * float(jnp.finfo(dtype).eps))
 
 
+def coarsest_resolution(scale: Array) -> Array:
+    """Values that differ by more are different optima, if `scale` is the first spread of values."""
+    return max(1e-8, 100 * float(jnp.finfo(scale.dtype).eps)) * scale
+
+
 class Converged(Rule):
     """Stop when the population has shrunk to a point or its values agree to rounding, or on a stall.
 
@@ -56,13 +61,13 @@ class Converged(Rule):
         eps = float(jnp.finfo(seen.costs.dtype).eps)
         stride = seen.signals.get("stride", 1)  # steps to a generation, for a population fed in blocks
         lowest, extent = jnp.min(seen.costs), width(seen.genomes)
-        spread, noise = _spread(seen.costs, lowest), rounding(seen.best)
+        spread, noise = spread_of(seen.costs, lowest), rounding(seen.best)
         varied = (spread > noise) & (spread < jnp.inf)
 
         # The record is refined further than an optimum that can only confirm it, or is worse.
         scale = jnp.where(varied & (state.scale > _HUGE * jnp.maximum(spread, 1)), spread, state.scale)
         chosen = extent <= confirming_width(seen.costs.dtype)
-        coarsest = max(1e-8, 100 * eps) * scale
+        coarsest = coarsest_resolution(scale)
         update = varied & (~chosen | (state.resolution == jnp.inf))
         resolution = jnp.where(update, jnp.minimum(10 * spread, coarsest), state.resolution)
         behind = seen.best - seen.signals.get("record", jnp.inf)
@@ -115,7 +120,7 @@ FLAT_LANDSCAPE = Reason(
 _HUGE = 2.0**60  # the factor that sets apart the cost of an infeasible point
 
 
-def _spread(costs: Array, lowest: Array) -> Array:
+def spread_of(costs: Array, lowest: Array) -> Array:
     """The range of the costs that are finite and as feasible as the lowest; +inf if they are too few."""
     alike = (costs < jnp.inf) & (costs / _HUGE <= jnp.maximum(jnp.abs(lowest), 1))
     spread = jnp.max(jnp.where(alike, costs, lowest)) - lowest

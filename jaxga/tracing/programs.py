@@ -13,17 +13,26 @@ from typing import Any
 
 import jax
 
-from jaxga.settings import own_arithmetic
+from jaxga.core.function import Function
+from jaxga.settings import is_tracing, own_arithmetic
 from jaxga.tracing.sharding import across_mesh
 
 # A search takes three to eight, of which one is large: about 800 of the 65,530 maps that Linux allows.
 KEPT = 64
+# A search that waits for the host gains nothing from the newer code generator, which takes twice as long.
+_HASTY = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
 
 
 @dataclasses.dataclass
 class _Entry:
-    jitted: Any
+    plain: Any
+    hasty: Any | None
     memory: int | None = None
+
+    @property
+    def jitted(self) -> Any:
+        # Only the outermost program may have options.
+        return self.plain if self.hasty is None or is_tracing() else self.hasty
 
 
 _store: collections.OrderedDict[Hashable, _Entry] = collections.OrderedDict()
@@ -59,18 +68,24 @@ class Program:
         shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
         key = (self, structure, shapes, tuple(args[index] for index in self._static))
         with _lock:
-            entry = _store.pop(key, None) or _Entry(self._jit())
+            entry = _store.pop(key, None) or self._new_entry(args)
             _store[key] = entry
             if len(_store) > KEPT:
                 _store.popitem(last=False)
         return entry
 
-    def _jit(self) -> Any:
+    def _new_entry(self, args: tuple[Any, ...]) -> _Entry:
         @functools.wraps(self._function)
         def own(*args: Any) -> Any:
             return self._function(*args)
 
-        return jax.jit(own, static_argnums=self._static)
+        jit = functools.partial(jax.jit, own, static_argnums=self._static)
+        return _Entry(jit(), jit(compiler_options=_HASTY) if _HASTY and _leaves_the_device(args) else None)
+
+
+def _leaves_the_device(args: Any) -> bool:
+    parts = jax.tree.leaves(args, is_leaf=lambda part: isinstance(part, Function))
+    return any(isinstance(part, Function) and not part.on_device for part in parts)
 
 
 def program(*static: int) -> Callable[[Callable[..., Any]], Program]:

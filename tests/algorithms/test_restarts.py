@@ -58,9 +58,13 @@ def play(endings, confirmations=1):
         pytest.param([], 1, 2, id="no rival"),
         pytest.param([], 3, 4, id="no rival, more confirmations"),
         pytest.param([0.2], 1, 4, id="one rival asks for one more"),
-        pytest.param([0.2, 0.3], 1, 4, id="the bottom of a funnel does not"),
-        pytest.param([0.2, 0.9], 1, 4, id="a poor rival far off does not"),
-        pytest.param([0.6, 0.7], 1, 5, id="a runner-up far off does"),
+        pytest.param([0.6, 0.7], 1, 5, id="so do two, however far off"),
+        pytest.param([0.2, 0.3, 0.25], 1, 6, id="and the steps of one funnel"),
+        pytest.param([0.2, 0.3, 0.9], 1, 6, id="and a poor rival far off"),
+        pytest.param(
+            [0.6, 0.7, 0.8], 1, 7, id="many values seen once, with a runner-up far off, ask for two"
+        ),
+        pytest.param([0.6, 0.7, 0.6], 1, 6, id="a value seen twice is no sign of unseen ones"),
     ],
 )
 def test_how_many_epochs_convince(endings, confirmations, epochs):

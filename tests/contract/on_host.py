@@ -22,6 +22,11 @@ def hill(points):
     return 5 - np.sum(((points - PEAK) / (BOX[:, 1] - BOX[:, 0])) ** 2, axis=1)
 
 
+def hill_without_start(points):
+    """`Auto` refines a guess alike in every run. This one fails, which leaves each run to its own key."""
+    return np.where((points == START).all(axis=1), np.nan, hill(points))
+
+
 class Recorded:
     """A batch, with every point that it evaluated."""
 
@@ -78,7 +83,7 @@ class OnHost:
         assert batch.result.nfev.sum() == len(batch.points)
 
     def test_each_run_stops_on_its_own_and_is_not_called_again(self, algorithm):
-        staggered = Recorded(algorithm, target=4.995, limit=500)
+        staggered = Recorded(algorithm, hill_without_start, target=4.995, limit=500)
         result = staggered.result
         assert set(result.reason) == {"target"}
         assert result.success.all()
@@ -88,7 +93,9 @@ class OnHost:
 
     def test_run_i_depends_on_the_key_and_i_alone(self, algorithm, batch):
         assert_same(Recorded(algorithm, runs=3).result, batch.result[:3])
-        assert len({*map(tuple, batch.points)}) > batch.result.nfev.max()
+        unguided = Recorded(algorithm, hill_without_start)
+        assert_same(Recorded(algorithm, hill_without_start, runs=3).result, unguided.result[:3])
+        assert len({*map(tuple, unguided.points)}) > unguided.result.nfev.max()
 
     @few_examples
     @given(st.integers(1, 700), st.integers(0, 2**63))

@@ -1,10 +1,12 @@
-"""The default algorithm, and its recipe: which stages make an epoch, for which problem."""
-
+from jaxga.algorithms.auto import screening
 from jaxga.algorithms.auto.converge import Converge
 from jaxga.algorithms.auto.descend import Descend
 from jaxga.algorithms.auto.epoch import Stages
 from jaxga.algorithms.auto.explore import Explore
+from jaxga.algorithms.auto.guess import Guess
 from jaxga.algorithms.auto.hop import Hop
+from jaxga.algorithms.auto.kick import Kick
+from jaxga.algorithms.auto.multistart import Multistart
 from jaxga.algorithms.auto.retest import Retest
 from jaxga.algorithms.auto.scan import Scan
 from jaxga.algorithms.auto.stage import Stage
@@ -16,7 +18,7 @@ from jaxga.algorithms.restarts import Restarts
 from jaxga.checks import check_count
 from jaxga.core.algorithm import Algorithm
 from jaxga.core.evaluator import Evaluator
-from jaxga.local import LBFGS
+from jaxga.local import BFGS, LBFGS
 from jaxga.operators import Elitist
 from jaxga.pytree import Count
 from jaxga.stop import Converged
@@ -25,11 +27,13 @@ from jaxga.stop import Converged
 _ALLOWANCE, _CONSTRAINED_ALLOWANCE = 5, 150
 # Constraints tie genes together, so that most must move at once. Without them, DE is there for the axes.
 _CROSSOVER_RATE, _CONSTRAINED_CROSSOVER_RATE = 0.3, 0.9
-_SMALLEST_GA = 32
+_SMALLEST_GA = 32  # fewer members lose the variety that discrete genes cannot regain by small steps
+# Discrete genes, constraints and noise slow a population down, so their epochs get so many times the funds.
+_SLOW_FUNDS = 5
 
 
 class Auto(Algorithm):
-    """Restarts with growing populations of engines that suit the space, until independent epochs agree.
+    """Independent epochs of stages that suit the problem, with growing populations, until they agree.
 
     Attributes:
         confirmations: How many more epochs must end at the best value. More cost more, and err less often.
@@ -43,24 +47,30 @@ class Auto(Algorithm):
     def specialize(self, evaluator: Evaluator) -> Algorithm:
         space = evaluator.space
         if space.size > MAX_GENES:
-            return Restarts(GA(polish=_descent(evaluator)), confirmations=self.confirmations).specialize(
-                evaluator
-            )
+            return Restarts(
+                GA(polish=_gradient_descent(evaluator)), confirmations=self.confirmations
+            ).specialize(evaluator)
         # With discrete genes, two epochs meet at a lesser optimum more easily.
         confirmations = self.confirmations + (not space.is_real)
-        return Restarts(Stages.of(*recipe(evaluator)), confirmations=confirmations).specialize(evaluator)
+        return Restarts(recipe(evaluator), confirmations=confirmations).specialize(evaluator)
 
 
-def recipe(evaluator: Evaluator) -> tuple[dict[str, Stage], list[str]]:
-    """The stages by name, in their order of precedence, and those that take turns to open an epoch."""
+def recipe(evaluator: Evaluator) -> Stages:
+    """The stages for a problem, in their order of precedence."""
     space, constrained = evaluator.space, evaluator.constraints is not None
-    kinds, local = set(space.kinds), _descent(evaluator)
-    converged = Converged(patience=20 + 4 * space.size)
-    allowance = (space.size + 2) * (_CONSTRAINED_ALLOWANCE if constrained else _ALLOWANCE) * space.is_real
+    size, kinds, lbfgs = space.size, set(space.kinds), _gradient_descent(evaluator)
+    exact = "real" in kinds and not evaluator.noisy
+    plain = space.is_real and exact and not constrained
+    costly = evaluator.is_costly and exact and not constrained
+
+    # A stall must outlast the time that a population takes to learn the shape of its valley.
+    converged = Converged(patience=20 + 4 * size)
+    allowance = (size + 2) * (_CONSTRAINED_ALLOWANCE if constrained else _ALLOWANCE) * space.is_real
     # Constraints and discrete genes make narrow optima, which a small population misses.
     block = default_block(space) * (1 if space.is_real and not constrained else 2)
     # CMA needs genes with an order, and crawls along the edge of a feasible region.
     cma_opens = kinds <= {"real", "integer"} and not constrained
+    cma = screening.ScreenedCMA() if costly and plain and size <= screening.MAX_GENES else CMA()
 
     stages: dict[str, Stage] = {}
     if "permutation" not in kinds and kinds != {"categorical"}:
@@ -69,20 +79,30 @@ def recipe(evaluator: Evaluator) -> tuple[dict[str, Stage], list[str]]:
     if not space.is_real:
         ga = GA(max(_SMALLEST_GA, default_block(space)), replacement=Elitist()).specialize(evaluator)
         stages["ga"] = Explore(ga, converged, until_stall=True)
-    if local is not None:
-        stages["descend"] = Descend(local)
-    if "real" in kinds or cma_opens:
-        # CMA hands over only to a gradient: without one, it is its own best finisher.
-        stages["converge"] = Converge(CMA(), converged, 0 if local is None else allowance)
+    if lbfgs is not None:
+        stages["descend"] = Descend(lbfgs)
+    if costly:  # a bowl takes about two iterations for each gene, and a bent valley ten
+        stages["bfgs"] = Descend(BFGS(50 + 20 * size, default_block(space)), sparing=True)
+    if "real" in kinds or cma_opens:  # CMA hands over only to a gradient, and is else its own best finisher
+        stages["converge"] = Converge(cma, converged, 0 if lbfgs is None else allowance)
     stages["retest"] = Retest()
-    if "real" in kinds and not evaluator.noisy:
-        stages["scan"] = Scan(sparing=local is None)
-    if space.is_real and not constrained and not evaluator.noisy:
-        stages["hop"] = Hop(sparing=local is None)
-    return stages, ["converge"] * cma_opens + ["de", "ga"]
+    if "real" in kinds and space.starts is not None:
+        stages["guess"] = Guess(len(space.starts))
+    if exact:
+        stages["scan"] = Scan(sparing=lbfgs is None)
+    if plain:
+        stages["hop"] = Hop(sparing=lbfgs is None)
+    if plain and costly:
+        stages["multistart"] = Multistart()
+        stages["kick"] = Kick()
+
+    # About twice what CMA needs to learn the shape of a badly conditioned valley and to reach its bottom.
+    funds = (100 * size**2 + 1000 * size) * (1 if plain else _SLOW_FUNDS)
+    openers = ["converge"] * cma_opens + ["de", "ga"]
+    return Stages.of(stages, openers, funds, calm_opener="multistart", first_opener="guess")
 
 
-def _descent(evaluator: Evaluator) -> LBFGS | None:
+def _gradient_descent(evaluator: Evaluator) -> LBFGS | None:
     """A gradient pays once there are a few variables, unless constraints cut the valley short."""
     reals = int(sum(evaluator.space.kinds == "real"))
     descends = evaluator.differentiable and evaluator.constraints is None and reals > 2

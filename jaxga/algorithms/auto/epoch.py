@@ -1,21 +1,26 @@
 """One epoch of `Auto`: stages take over from one another until none is due."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxga.algorithms.auto.stage import Findings, Stage
+from jaxga.algorithms.auto.findings import Findings
+from jaxga.algorithms.auto.stage import Stage
 from jaxga.algorithms.blocks import default_block
 from jaxga.core.algorithm import Algorithm
 from jaxga.core.evaluator import Evaluator, Tally
 from jaxga.core.population import Population
 from jaxga.fusion import compute_once
-from jaxga.pytree import Module, select, static
+from jaxga.pytree import Count, Module, select, static
 from jaxga.spaces import Space
 from jaxga.stop import Observation, Rule
+
+_MOST_FUNDS = 2**30
+_FUNDS_GROWTH = 3.0  # from one round of the openers to the next, like the population of CMA
 
 
 class Slot(Module):
@@ -38,15 +43,35 @@ class Finished(Rule):
 
 
 class Stages(Algorithm):
-    """Epochs are opened by the stages named in `openers`, in turns. Then the first stage that is due runs."""
+    """One stage opens an epoch. From then on, the first in the list that is due runs until it is done.
+
+    Attributes:
+        funds: The evaluations after which an epoch of the smallest populations seeks no new lead.
+        openers: The stages that take turns to open an epoch, with larger populations in each round.
+        calm_opener: It opens instead, for as long as descents alone have served.
+        first_opener: It opens the first epoch.
+    """
 
     stages: tuple[Stage, ...]
+    funds: Count
     names: tuple[str, ...] = static()
     openers: tuple[str, ...] = static()
+    calm_opener: str | None = static()
+    first_opener: str | None = static()
 
     @classmethod
-    def of(cls, stages: dict[str, Stage], openers: list[str]) -> "Stages":
-        return cls(tuple(stages.values()), tuple(stages), tuple(name for name in openers if name in stages))
+    def of(
+        cls,
+        stages: dict[str, Stage],
+        openers: Iterable[str],
+        funds: Count = _MOST_FUNDS,
+        calm_opener: str | None = None,
+        first_opener: str | None = None,
+    ) -> "Stages":
+        """Openers that are not among the stages are left out."""
+        calm, first = (name if name in stages else None for name in (calm_opener, first_opener))
+        turns = tuple(name for name in openers if name in stages)
+        return cls(tuple(stages.values()), funds, tuple(stages), turns, calm, first or calm)
 
     def _named(self) -> Iterator[tuple[str, Stage]]:
         return zip(self.names, self.stages, strict=True)
@@ -62,14 +87,22 @@ class Stages(Algorithm):
         return state.findings.members
 
     def signals(self, state: StagesState) -> dict[str, Array]:
-        told = ("optimum", "cost", "resolution", "rugged")
+        told = ("optimum", "cost", "resolution", "rugged", "confirms")
         return {"finished": state.finished, **{name: getattr(state.findings, name) for name in told}}
 
     def finalists(self, state: StagesState) -> Array:
         return jnp.concatenate([state.findings.centre[None], state.findings.members.genomes])
 
     def init(self, key: Array, space: Space) -> StagesState:
-        return self.restart(key, space, jnp.int32(0), jnp.asarray(jnp.inf, space.dtype))
+        state = self.restart(key, space, jnp.int32(0), jnp.asarray(jnp.inf, space.dtype))
+        state = state.replace(findings=state.findings.replace(calm=jnp.bool_(self.calm_opener is not None)))
+        return state if self.first_opener is None else _opened_by(self.first_opener, state)
+
+    def carry_over(self, fresh: StagesState, ended: StagesState) -> StagesState:
+        fresh = fresh.replace(findings=fresh.findings.after(ended.findings))
+        if self.calm_opener is None:
+            return fresh
+        return select(fresh.findings.calm, _opened_by(self.calm_opener, fresh), fresh)
 
     def restart(self, key: Array, space: Space, epoch: Array, record: Array) -> StagesState:
         growth, turn = jnp.divmod(epoch, len(self.openers))
@@ -80,17 +113,22 @@ class Stages(Algorithm):
             )
             for name, stage in self._named()
         }
-        return StagesState(slots, Findings.blank(space.sample(key, 1)[0], default_block(space), record))
+        funds = jnp.minimum(self.funds * _FUNDS_GROWTH**growth, _MOST_FUNDS).astype(np.int32)
+        return StagesState(
+            slots, Findings.blank(space.sample(key, 1)[0], default_block(space), record, funds)
+        )
 
     def step(self, state: StagesState, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[Any, Tally]:
         slots, findings, done = {}, state.findings, jnp.bool_(False)
+        before = tally.evaluations
         for name, stage in self._named():
             slot, work = state.slots[name], functools.partial(_step, stage)
             (own, findings), tally = evaluator.when(
                 slot.running, work, (slot.state, findings), tally, key, evaluator
             )
             slots[name], done = Slot(own, slot.running), done | (slot.running & own.done)
-        done = compute_once(done.astype(jnp.int32)) > 0
+        findings = findings.replace(spent=findings.spent + tally.evaluations - before)
+        done = compute_once(done.astype(np.int32)) > 0
         return evaluator.when(done, self._hand_over, StagesState(slots, findings), tally, evaluator)
 
     def _hand_over(self, state: StagesState, tally: Tally, evaluator: Evaluator) -> tuple[StagesState, Tally]:
@@ -101,11 +139,17 @@ class Stages(Algorithm):
             states[name], findings = select(slot.running, concluded, (slot.state, findings))
 
         slots, vacant = {}, findings.cost < jnp.inf  # without a finite value there is nothing to go on from
+        vacant &= findings.lead.open | findings.stalled | (findings.spent < findings.funds)
         for name, stage in self._named():
             chosen = vacant & stage.is_due(states[name], findings, evaluator)
             own = select(chosen, stage.begin(states[name], findings, evaluator), states[name])
             slots[name], vacant = Slot(own, chosen), vacant & ~chosen
         return StagesState(slots, findings), tally
+
+
+def _opened_by(opener: str, state: StagesState) -> StagesState:
+    slots = {name: slot.replace(running=jnp.bool_(name == opener)) for name, slot in state.slots.items()}
+    return state.replace(slots=slots)
 
 
 def _step(

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga.algorithms.auto.stage import Findings, Stage
+from jaxga.algorithms.auto.findings import WIDE, Findings
+from jaxga.algorithms.auto.stage import Stage
 from jaxga.core.algorithm import Algorithm
 from jaxga.core.evaluator import Best, Evaluator, Tally
 from jaxga.core.population import Population
@@ -21,8 +22,8 @@ _FOCUSED = 1e-2
 # A population three times as large has three times the steps in a generation, and needs more generations too.
 _ALLOWANCE_GROWTH = 5.5
 _LONGEST_ALLOWANCE = 2**30
-# What follows starts as wide as the population ended, within these shares of the box.
-_NARROWEST_LEAD, _WIDEST_LEAD = 1e-5, 0.05
+# What follows starts as wide as the population ended, but no narrower than this share of the box.
+_NARROWEST_LEAD = 1e-5
 
 
 class EngineState(Module):
@@ -57,7 +58,7 @@ class Explore(Stage):
     def init(self, key: Array, space: Space, growth: Array, record: Array) -> EngineState:
         engine = self.engine.restart(key, space, growth, record)
         allowance = jnp.minimum(
-            self.allowance * _ALLOWANCE_GROWTH ** jnp.minimum(growth, 10), _LONGEST_ALLOWANCE
+            self.allowance * _ALLOWANCE_GROWTH ** jnp.minimum(growth, 20), _LONGEST_ALLOWANCE
         )
         return self.started(engine, jnp.full_like(record, jnp.inf), record, allowance.astype(np.int32))
 
@@ -91,6 +92,8 @@ class Explore(Stage):
         settled = watch.waited >= self.converged.patience if self.until_stall else fired > 0
         # Along the edge of a feasible region, a narrow population may still have far to go.
         focused = (width(genomes) < _FOCUSED) & (evaluator.constraints is None)
+        # No epoch may swallow the budget. One that has spent its funds gets as much again to finish with.
+        settled |= findings.spent // (1 + findings.lead.open) >= findings.funds
         done = settled | ((state.allowance > 0) & (focused | (steps >= state.allowance)))
         state = state.replace(
             engine=engine, watch=watch, best=best, steps=steps, stalled=fired == STALLED, done=done
@@ -101,8 +104,9 @@ class Explore(Stage):
         self, state: EngineState, findings: Findings, best: Best, evaluator: Evaluator
     ) -> tuple[EngineState, Findings]:
         findings = self.outcome(state, findings, best, evaluator)
-        spans = jnp.clip(jnp.std(findings.members.genomes, axis=0), _NARROWEST_LEAD, _WIDEST_LEAD)
-        return state, findings.leading_to(findings.optimum, best.cost, spans, evaluator.space)
+        spans = jnp.clip(jnp.std(findings.members.genomes, axis=0), _NARROWEST_LEAD, WIDE)
+        rough = findings.rugged & (findings.width > _FOCUSED)
+        return state, findings.leading_to(findings.optimum, best.cost, spans, evaluator.space, rough=rough)
 
     def outcome(self, state: EngineState, findings: Findings, best: Best, evaluator: Evaluator) -> Findings:
         """The findings after the engine's last step."""

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga.algorithms.auto.stage import Findings, Stage
+from jaxga.algorithms.auto.findings import Findings
+from jaxga.algorithms.auto.stage import Stage
 from jaxga.core.evaluator import Best, Evaluator, Tally
 from jaxga.core.population import Population
 from jaxga.pytree import Module, static
@@ -46,10 +47,7 @@ class Hop(Stage):
         run_off = has_run_off(findings.optimum, evaluator.space)
         if not self.sparing:
             return (run_off | findings.idle) & (state.hops < _MOST_HOPS) & ~findings.noisy
-        differs = (findings.record < jnp.inf) & (
-            jnp.abs(findings.cost - findings.record) > findings.resolution
-        )
-        allowed = jnp.where(findings.rugged | differs, _MOST_HOPS, _FEW_HOPS * findings.correlated)
+        allowed = jnp.where(findings.rugged | findings.differs, _MOST_HOPS, _FEW_HOPS * findings.correlated)
         return run_off & (state.hops < allowed) & ~findings.noisy
 
     def begin(self, state: HopState, findings: Findings, evaluator: Evaluator) -> HopState:
@@ -68,7 +66,7 @@ class Hop(Stage):
     ) -> tuple[HopState, Findings]:
         genome, cost = state.landing.genomes, state.landing.costs
         spans = jnp.maximum(jnp.minimum(genome, 1 - genome), _NEAREST) / 2
-        return state, findings.reaching(best).leading_to(genome, cost, spans, evaluator.space, cost < jnp.inf)
+        return state, findings.reaching(best).leading_to(genome, cost, spans, evaluator.space)
 
 
 def has_run_off(genome: Array, space: Space) -> Array:

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga.algorithms.auto.stage import Findings, Stage
+from jaxga.algorithms.auto.findings import Findings
+from jaxga.algorithms.auto.stage import Stage
 from jaxga.core.evaluator import Best, Evaluator, Tally
 from jaxga.pytree import Module
 from jaxga.spaces import Space

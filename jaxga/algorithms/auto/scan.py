@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga.algorithms.auto.stage import CLOSE, Findings, Stage
+from jaxga.algorithms.auto.findings import CLOSE, Findings
+from jaxga.algorithms.auto.stage import Stage
 from jaxga.core.evaluator import Best, Evaluator, Tally
 from jaxga.core.population import take
 from jaxga.pytree import Module, static
@@ -15,7 +16,8 @@ from jaxga.spaces import Space
 _ACROSS, _NEARBY, _NEAR_LOW, _NEAR_HIGH = range(4)
 _NEARBY_WIDTH = 0.3  # of the box's width: the neighbouring valleys of a rippled function
 _DECADES = 6  # as many as float32 resolves at the upper bound
-_MOST_SCANS = 4  # each success costs a new descent, and another epoch is then the better buy
+_MOST_SCANS = 8  # each success costs a new descent, and another epoch is then the better buy
+_SHARE = 0.04  # of what the epoch has spent: among many valleys, a longer epoch earns a finer scan
 _UNSHRUNK = 1e-4  # a population that ended wider than this share of the box may be on a plateau
 _IDLE_SHARE = 4  # a gene is idle if one in so many of its values changes nothing
 
@@ -32,8 +34,8 @@ class Scan(Stage):
     """A coordinate search through the best point. A better point becomes a lead.
 
     Attributes:
-        sparing: Following a lead is costly, so scan only a new record, or what may be a plateau, and only the
-            latter near the bounds.
+        sparing: Following a lead is costly, so scan only a new record, one of many valleys, or what may be a
+            plateau, and only the last near the bounds.
     """
 
     sparing: bool = static(default=False)
@@ -47,12 +49,18 @@ class Scan(Stage):
 
     def is_due(self, state: ScanState, findings: Findings, evaluator: Evaluator) -> Array:
         unscanned = (state.scans == 0) | (findings.cost < state.cost - findings.resolution)
-        worthwhile = self._is_thorough(findings) | (findings.cost < findings.record - findings.resolution)
+        worthwhile = (
+            self._is_thorough(findings)
+            | findings.has_rivals
+            | (findings.cost < findings.record - findings.resolution)
+        )
         return unscanned & worthwhile & (state.scans < _MOST_SCANS) & ~findings.noisy
 
     def begin(self, state: ScanState, findings: Findings, evaluator: Evaluator) -> ScanState:
         passes = jnp.where(self._is_thorough(findings), _NEAR_HIGH, _NEARBY).astype(np.int32) + 1
         length = passes * evaluator.space.size
+        earned = jnp.maximum(length, (_SHARE * findings.spent / findings.members.size).astype(np.int32))
+        length = jnp.where(findings.rugged, jnp.where(state.scans > 0, state.length, earned), length)
         return ScanState(jnp.int32(0), length, state.scans + 1, findings.cost, jnp.bool_(False))
 
     def step(
@@ -60,6 +68,7 @@ class Scan(Stage):
     ) -> tuple[ScanState, Findings, Tally]:
         space, count, genome = evaluator.space, findings.members.size, tally.best.genome
         which, gene = jnp.divmod(state.steps, space.size)
+        which = jnp.where((which > _NEAR_HIGH) | ~self._is_thorough(findings), which % (_NEARBY + 1), which)
         even = (jnp.arange(count) + jax.random.uniform(key, (), np.float32)).astype(space.dtype) / count
         nearby = jnp.clip(genome[gene] + _NEARBY_WIDTH * (even - 0.5), 0, 1)
         near_bound = 10 ** (-_DECADES * even)
@@ -78,6 +87,7 @@ class Scan(Stage):
         self, state: ScanState, findings: Findings, best: Best, evaluator: Evaluator
     ) -> tuple[ScanState, Findings]:
         escaped = findings.is_beaten_by(best.cost)
+        findings = findings.replace(calm=findings.calm & ~escaped)
         return state, findings.reaching(best).leading_to(
             best.genome, best.cost, CLOSE, evaluator.space, escaped
         )

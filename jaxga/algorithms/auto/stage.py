@@ -1,87 +1,13 @@
-"""What an epoch of `Auto` asks of a stage, and what stages tell one another."""
+"""What an epoch of `Auto` asks of a stage."""
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxga.algorithms.auto.findings import Findings
 from jaxga.core.evaluator import Best, Evaluator, Tally
-from jaxga.core.observation import rounding
-from jaxga.core.population import Population
-from jaxga.pytree import Module, select
+from jaxga.pytree import Module
 from jaxga.spaces import Space
-
-CLOSE = 1e-3  # of the box's width: where to look around a point of whose surroundings nothing is known
-
-
-class Lead(Module):
-    """An evaluated point to be followed down to the bottom of its valley."""
-
-    genome: Array
-    cost: Array
-    spans: Array  # how far from it to look at first, in each gene
-    number: Array  # counts from 1, so that a stage can tell whether it has followed this one
-    open: Array  # the bottom has not been reached
-
-
-class Findings(Module):
-    """All that an epoch has learnt. `optimum`, `cost` and `resolution` are its outcome so far."""
-
-    record: Array  # the best outcome of the earlier epochs
-    optimum: Array
-    cost: Array
-    resolution: Array  # values closer than this are the same optimum
-    scale: Array  # the first spread of values
-    lead: Lead
-    members: Population  # the last block of a population
-    centre: Array  # of that population
-    width: Array  # of that population when it ended
-    stalled: Array  # it ended without converging, and the cause is not known yet
-    correlated: Array  # a population has converged with strongly correlated genes
-    noisy: Array  # one point has given several values
-    rugged: Array  # other valleys have been seen
-    idle: Array  # some gene does nothing over much of its range
-
-    @classmethod
-    def blank(cls, genome: Array, block: int, record: Array) -> "Findings":
-        unknown, no = jnp.full_like(record, jnp.inf), jnp.bool_(False)
-        return cls(
-            record=record,
-            optimum=genome,
-            cost=unknown,
-            resolution=unknown,
-            scale=unknown,
-            lead=Lead(genome, unknown, jnp.zeros_like(genome), jnp.int32(0), no),
-            members=Population.unevaluated(jnp.broadcast_to(genome, (block, len(genome)))),
-            centre=genome,
-            width=unknown,
-            stalled=no,
-            correlated=no,
-            noisy=no,
-            rugged=no,
-            idle=no,
-        )
-
-    def reaching(self, best: Best) -> "Findings":
-        """With the epoch's best point as its outcome."""
-        resolution = jnp.maximum(jnp.nan_to_num(self.resolution, posinf=0), rounding(best.cost))
-        return self.replace(optimum=best.genome, cost=best.cost, resolution=resolution)
-
-    def is_beaten_by(self, cost: Array) -> Array:
-        return cost < self.cost - self.resolution
-
-    def leading_to(
-        self, genome: Array, cost: Array, spans: Any, space: Space, when: Any = True
-    ) -> "Findings":
-        """With a new lead. Only real genes can be followed down."""
-        spans = jnp.where(space.levels == 0, spans, 0).astype(genome.dtype)
-        lead = Lead(genome, cost, spans, self.lead.number + 1, jnp.bool_("real" in space.kinds))
-        return self.replace(lead=select(when, lead, self.lead))
-
-    @property
-    def is_detour(self) -> Array:
-        """Whether the lead is a try at another valley, and not the best point."""
-        return self.lead.cost > self.cost
 
 
 class Stage(Module):

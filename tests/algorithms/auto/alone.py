@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxga
-from jaxga.algorithms.auto.stage import Findings
+from jaxga.algorithms.auto.findings import Findings
 from jaxga.algorithms.blocks import default_block
 
 
@@ -18,7 +18,7 @@ def arriving(evaluator, genome, record=np.inf, lead=None, **known):
     space = evaluator.space
     genome, record = jnp.asarray(genome, space.dtype), jnp.asarray(record, space.dtype)
     _, tally = evaluator(evaluator.init(np.zeros(2, np.uint32)), genome[None])
-    findings = Findings.blank(genome, default_block(space), record)
+    findings = Findings.blank(genome, default_block(space), record, jnp.int32(10**6))
     findings = findings.replace(resolution=jnp.asarray(1e-6, space.dtype), width=jnp.zeros_like(record))
     findings = findings.reaching(tally.best)
     if lead is not None:

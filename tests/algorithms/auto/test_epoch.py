@@ -1,5 +1,6 @@
 """How stages take over from one another, and what a checkpoint keeps of them."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -50,3 +51,9 @@ def test_a_stage_that_is_newer_than_a_checkpoint_needs_no_code_to_migrate(tmp_pa
     _, straight = first_epoch(newer, newer.init(0))
     assert resumed.nfev == straight.nfev
     np.testing.assert_allclose(resumed.x, straight.x, atol=1e-6)
+
+
+def test_the_loop_is_compiled_once():
+    search = jaxga.search(hidden_well, [(0, 1)] * 3)
+    first = jax.eval_shape(search.init, 0)
+    assert jax.tree.leaves(jax.eval_shape(search.advance, first)) == jax.tree.leaves(first)

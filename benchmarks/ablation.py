@@ -18,7 +18,7 @@ from jaxga.algorithms.auto.epoch import Stages
 from jaxga.algorithms.cma import CMA
 
 PARTS = ["nothing", "de", "descend", "bfgs", "converge", "screening", "scan", "hop", "multistart", "kick"]
-FITS_CAP = 50_000
+FITS_CAP = 30_000
 
 
 class Without(Algorithm):
@@ -56,8 +56,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--without", nargs="+", default=PARTS, choices=PARTS)
     parser.add_argument("--dims", nargs="+", type=int, default=[2, 5])
-    parser.add_argument("--instances", nargs="+", type=int, default=[1, 2, 3])
-    parser.add_argument("--runs", type=int, default=6, help="of each fit in each kind of box")
+    parser.add_argument("--instances", nargs="+", type=int, default=[1, 2])
+    parser.add_argument("--runs", type=int, default=3, help="of each fit in each kind of box")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print("| Without | BBOB solved | Evaluations | False claims | Small budgets | Fits | Fits on the host |")

@@ -105,6 +105,9 @@ class Restarts(Algorithm):
             "dissenting": state.epochs - optima.hits[leader],
             "seen_once": state.epochs - jnp.sum(jnp.where(optima.hits > 1, optima.hits, 0)),
             "rugged": state.rugged,
+            "descents_pay": self.algorithm.signals(state.epoch.algorithm).get(
+                "descents_pay", jnp.bool_(False)
+            ),
             "distant_rival": state.distant_rival,
             "on_plateau": standing & (2 * optima.descents[leader] < optima.hits[leader]),
         }

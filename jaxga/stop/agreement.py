@@ -12,6 +12,7 @@ from jaxga.pytree import Count
 from jaxga.stop.converged import FLAT_LANDSCAPE
 
 _FLAT_EVALUATIONS_PER_GENE = 2_500
+_FEW_GENES = 10  # in more, the shares of the box that valleys drain differ by many decades
 _MANY = 3  # values seen once; fewer are the usual misses of the first, small populations
 
 
@@ -22,6 +23,9 @@ class Agreement(Rule):
     best value at different places, as they do at lesser optima, which often come in symmetric sets. Several
     values were seen only once, so that more are unseen (Good and Turing), and the second best lies far off,
     so that they are not just the steps of one funnel. A plateau that covers most of the box confirms nothing.
+
+    In many variables it asks for two more if a descent from a random start has been the way to the best
+    value. The valleys then form no funnel, and the few descents so far have seen only the widest.
     """
 
     confirmations: Count = 1
@@ -34,6 +38,7 @@ class Agreement(Rule):
         rivalled = (dissenting > 0) | seen.signals.get("rugged", False)
         unseen = (seen.signals.get("seen_once", 0) >= _MANY) & seen.signals.get("distant_rival", False)
         doubts = sum(jnp.asarray(doubt, np.int32) for doubt in (rivalled, nearby < agreeing, unseen))
+        doubts += 2 * (seen.signals.get("descents_pay", False) & (seen.genomes.shape[1] > _FEW_GENES))
         explored = seen.evaluations >= _FLAT_EVALUATIONS_PER_GENE * seen.genomes.shape[1]
         flat = seen.signals["on_plateau"] & explored
         return state, jnp.where(agreeing > self.confirmations + doubts, 1, jnp.where(flat, 2, 0))

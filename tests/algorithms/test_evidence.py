@@ -30,7 +30,7 @@ def test_a_search_that_was_cut_short_says_what_its_evidence_suggests(hits, words
     assert re.search(words, evidence(*hits).interpret(improving=False))
 
 
-def hits_needed(scattered=False, **signals):
+def hits_needed(scattered=False, genes=1, **signals):
     for hits in range(1, 9):
         told = {
             "agreeing": hits,
@@ -38,7 +38,7 @@ def hits_needed(scattered=False, **signals):
             "dissenting": 0,
             "on_plateau": False,
         }
-        seen = Observation(0, 0, jnp.zeros(()), jnp.zeros(2), jnp.zeros((2, 1)), signals=told | signals)
+        seen = Observation(0, 0, jnp.zeros(()), jnp.zeros(2), jnp.zeros((2, genes)), signals=told | signals)
         if Agreement().update((), seen)[1] == 1:
             return hits
     return None
@@ -51,6 +51,11 @@ def test_each_doubt_asks_for_one_more_hit():
     assert hits_needed(dissenting=5, seen_once=1, distant_rival=True) == 3
     assert hits_needed(dissenting=5, seen_once=5, distant_rival=True) == 4
     assert hits_needed(dissenting=5, seen_once=5, distant_rival=True, scattered=True) == 5
+
+
+def test_in_many_variables_a_best_value_that_random_starts_found_needs_two_more():
+    assert hits_needed(genes=10, descents_pay=True) == hits_needed(genes=11) == 2
+    assert hits_needed(genes=11, descents_pay=True) == 4
 
 
 @pytest.mark.parametrize(

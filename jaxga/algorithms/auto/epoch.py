@@ -87,7 +87,7 @@ class Stages(Algorithm):
         return state.findings.members
 
     def signals(self, state: StagesState) -> dict[str, Array]:
-        told = ("optimum", "cost", "resolution", "rugged", "confirms")
+        told = ("optimum", "cost", "resolution", "rugged", "confirms", "descents_pay")
         return {"finished": state.finished, **{name: getattr(state.findings, name) for name in told}}
 
     def finalists(self, state: StagesState) -> Array:

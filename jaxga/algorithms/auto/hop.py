@@ -47,7 +47,8 @@ class Hop(Stage):
         run_off = has_run_off(findings.optimum, evaluator.space)
         if not self.sparing:
             return (run_off | findings.idle) & (state.hops < _MOST_HOPS) & ~findings.noisy
-        allowed = jnp.where(findings.rugged | findings.differs, _MOST_HOPS, _FEW_HOPS * findings.correlated)
+        doubted = findings.rugged | findings.differs | findings.idle
+        allowed = jnp.where(doubted, _MOST_HOPS, _FEW_HOPS * findings.correlated)
         return run_off & (state.hops < allowed) & ~findings.noisy
 
     def begin(self, state: HopState, findings: Findings, evaluator: Evaluator) -> HopState:
@@ -66,6 +67,10 @@ class Hop(Stage):
     ) -> tuple[HopState, Findings]:
         genome, cost = state.landing.genomes, state.landing.costs
         spans = jnp.maximum(jnp.minimum(genome, 1 - genome), _NEAREST) / 2
+        if self.sparing:  # a variable that has switched another off makes a wide, lesser valley
+            findings = findings.replace(
+                rugged=findings.rugged | findings.idle, calm=findings.calm & ~findings.idle
+            )
         return state, findings.reaching(best).leading_to(genome, cost, spans, evaluator.space)
 
 

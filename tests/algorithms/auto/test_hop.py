@@ -46,3 +46,11 @@ def test_it_offers_a_few_detours_and_keeps_the_outcome():
         assert findings.is_detour
     assert leads == findings.lead.number == 8
     assert findings.cost == pytest.approx(0.04)
+
+
+def test_a_variable_on_a_bound_that_switches_another_off_is_a_sign_of_other_valleys():
+    evaluator = problem(lambda x: 1 + x[0] * x[1], [(0, 1)] * 2)
+    findings, tally = arriving(evaluator, [0.3, 0], idle=True, calm=True)
+    _, findings, _ = run(Hop(sparing=True), evaluator, findings, tally)
+    assert findings.has_rivals
+    assert not findings.calm

@@ -15,7 +15,9 @@ from jaxga.drivers.supervisor import Supervisor
 from jaxga.engine import estimate
 from jaxga.engine.history import DEFAULT_LENGTH
 from jaxga.engine.search import Search
-from jaxga.objectives.callback import Binding, HostFunction
+from jaxga.objectives.binding import Binding
+from jaxga.objectives.callback import HostFunction
+from jaxga.objectives.constraint_forms import as_one_function
 from jaxga.objectives.host import Host
 from jaxga.objectives.noise import Noisy
 from jaxga.objectives.on_device import JaxFunction
@@ -90,7 +92,7 @@ def callees(fun: Any, constraints: Any, args: Any, space: Space, options: Any, s
     `options` is a pytree of the search's other inputs.
     """
     called = [Callee("fun", fun, args, space, options)]
-    if constraints is not None:
+    if (constraints := as_one_function(constraints)) is not None:
         on_host, options = called[0].on_device is None, (options, called[0].on_device)
         called.append(Callee("constraints", constraints, args, space, options, on_host))
     if savable and not is_tracing():
@@ -102,16 +104,19 @@ def callees(fun: Any, constraints: Any, args: Any, space: Space, options: Any, s
 def make_evaluator(
     called: list[Callee], space: Space, maximize: bool, supervisor: Supervisor | None
 ) -> Evaluator:
-    objective, noisy = called[0].on_device, called[0].samples > 0
+    noisy = called[0].samples > 0
     has_reals = any(variable.kind == "real" for variable in space.variables)
+    functions = [callee.function(space, supervisor) for callee in called]
+    differentiable = has_reals and not noisy and functions[0].has_gradient(space)
     return Evaluator(
         space=space,
-        objective=called[0].function(space, supervisor),
-        constraints=called[1].function(space, supervisor) if len(called) > 1 else None,
+        objective=functions[0],
+        constraints=functions[1] if len(called) > 1 else None,
         limit=MAX_COUNT,
         maximize=maximize,
         noisy=noisy,
-        differentiable=objective is not None and has_reals and not noisy and objective.has_gradient(space),
+        differentiable=differentiable,
+        has_derivatives=differentiable and all(each.has_gradient(space) for each in functions[1:]),
     )
 
 

@@ -20,7 +20,7 @@ from jaxga.engine.ask_tell import AskTell
 from jaxga.engine.result import Result
 from jaxga.engine.search import Search
 from jaxga.objectives.noise import DEFAULT_SAMPLES, MAX_SAMPLES
-from jaxga.objectives.script import ScriptedEvaluator
+from jaxga.objectives.script import ScriptedEvaluator, ToldConstraints
 from jaxga.settings import is_tracing
 from jaxga.spaces import Space, as_space
 from jaxga.stop import Rule
@@ -36,7 +36,7 @@ def minimize(
     x0: Any = None,
     algorithm: Algorithm | None = None,
     stop: Rule | None = None,
-    constraints: Callable[..., Any] | None = None,
+    constraints: Any = None,
     max_evaluations: Any = None,
     runs: int | None = None,
     history: bool | int = False,
@@ -58,6 +58,7 @@ def minimize(
         algorithm: By default `jaxga.algorithms.Auto()`.
         stop: A rule from `jaxga.stop`, in place of the algorithm's own.
         constraints: `constraints(x, *args)` gives an array that is ≤ 0 throughout where `x` is feasible.
+            SciPy's `LinearConstraint` and `NonlinearConstraint` serve too, as does a list of any of these.
         max_evaluations: A hard cap on each run, polish and restarts included. The default is 50,000 for
             each variable and at least 100,000, or none if the rule has a budget of its own.
         runs: Make this many independent runs. Every array of the result gains a leading axis.
@@ -81,7 +82,7 @@ def maximize(
     x0: Any = None,
     algorithm: Algorithm | None = None,
     stop: Rule | None = None,
-    constraints: Callable[..., Any] | None = None,
+    constraints: Any = None,
     max_evaluations: Any = None,
     runs: int | None = None,
     history: bool | int = False,
@@ -102,7 +103,7 @@ def search(
     x0: Any = None,
     algorithm: Algorithm | None = None,
     stop: Rule | None = None,
-    constraints: Callable[..., Any] | None = None,
+    constraints: Any = None,
     max_evaluations: Any = None,
     history: bool | int = False,
     maximize: bool = False,
@@ -151,7 +152,7 @@ def ask_tell(
     evaluator = ScriptedEvaluator(
         space=as_space(bounds, x0),
         objective=Function(),
-        constraints=Function() if constrained else None,
+        constraints=ToldConstraints() if constrained else None,
         limit=MAX_COUNT,
         maximize=bool(maximize),
         noisy=samples > 0,

@@ -99,15 +99,14 @@ class Restarts(Algorithm):
         standing = state.ended | ~(
             state.epoch.best.cost < optima.costs[leader] - jnp.nan_to_num(slack, posinf=0)
         )
+        told = self.algorithm.signals(state.epoch.algorithm)
         return {
             "agreeing": optima.descents[leader] * standing,
             "agreeing_nearby": optima.nearby[leader] * standing,
             "dissenting": state.epochs - optima.hits[leader],
             "seen_once": state.epochs - jnp.sum(jnp.where(optima.hits > 1, optima.hits, 0)),
             "rugged": state.rugged,
-            "descents_pay": self.algorithm.signals(state.epoch.algorithm).get(
-                "descents_pay", jnp.bool_(False)
-            ),
+            **{name: told[name] for name in ("descents_pay", "exhausted") if name in told},
             "distant_rival": state.distant_rival,
             "on_plateau": standing & (2 * optima.descents[leader] < optima.hits[leader]),
         }
@@ -125,8 +124,10 @@ class Restarts(Algorithm):
         )
 
         # The epoch is shown only its own best point, so that it is independent of the others.
-        record, spent, active = tally.best, tally.evaluations, tally.active
-        tally = tally.replace(best=epoch.best)
+        record, spent, active, gauge = tally.best, tally.evaluations, tally.active, tally.gauge
+        same = epoch.best.cost == record.cost
+        constraints = jax.tree.map(lambda values: jnp.where(same, values, jnp.nan), record.constraints)
+        tally = tally.replace(best=epoch.best.replace(constraints=constraints))
         if state.retesting is None:
             epoch, fired, tally = self._advance(epoch, tally, step_key, rule_key, evaluator)
         else:
@@ -140,7 +141,8 @@ class Restarts(Algorithm):
             fired, self._conclude, found, tally, epoch, finish_key, evaluator
         )
         ended = fired if retesting is None else fired & ~retesting
-        epoch = epoch.replace(best=tally.best)
+        epoch = epoch.replace(best=tally.best.replace(constraints=None))
+        record = record.regauged(gauge, tally.gauge)
         best = select(
             (tally.best.cost < record.cost) | ((spent == 0) & (tally.evaluations > 0)), tally.best, record
         )
@@ -164,7 +166,7 @@ class Restarts(Algorithm):
         rule = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), rule, epoch.rule)
         median = jnp.max(jnp.where(ranks(seen.costs) <= len(seen.costs) // 2, seen.costs, -jnp.inf))
         typical = jnp.where(first, median, epoch.typical)
-        epoch = Epoch(inner, rule, tally.best, epoch.generation + 1, evaluations, typical)
+        epoch = Epoch(inner, rule, epoch.best, epoch.generation + 1, evaluations, typical)
         return epoch, jnp.asarray(fired, bool), tally
 
     def finalists(self, state: RestartsState) -> Array:
@@ -239,6 +241,8 @@ class Restarts(Algorithm):
         # what found it is the likeliest to find it again. The first two epochs differ, so that a bias shows.
         new_record = (cost < jnp.min(before.costs)) & (optima.hits[optima.leader] == 1)
         at_record = new_record | (optima.nearby[optima.leader] > before.nearby[before.leader])
+        if evaluator.constraints is not None:  # there descents do the finding, and populations cost most
+            at_record |= optima.hits[optima.leader] > before.hits[before.leader]
         growth += descended & ~(at_record & (growth >= 2))
         concluded = (optima, growth, optima.has_distant_rival(evaluator.space))
         if retesting is None:

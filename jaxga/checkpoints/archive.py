@@ -5,7 +5,6 @@ import dataclasses
 import io
 import json
 import os
-import re
 import threading
 import zipfile
 from pathlib import Path
@@ -15,12 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxga.checkpoints.migrations import MIGRATIONS
+from jaxga.checkpoints.migrations import MIGRATIONS, stand_in
 from jaxga.checks import is_key
 
 FORMAT = "jaxga checkpoint"
 VERSION = max(MIGRATIONS) + 1
-_STAGES = re.compile(r"\.slots\[|\.findings\.")  # within the paths of what the stages of Auto keep
 _HEADER = "header.json"
 
 
@@ -48,8 +46,8 @@ class Archive:
             label = name + jax.tree_util.keystr(path)
             wanted = jax.eval_shape(jax.random.key_data, leaf) if is_key(leaf) else leaf
             array = self.arrays.get(label)
-            if array is None and self.migrated and _STAGES.search(label):  # a stage that has not run
-                array = np.zeros(batch + wanted.shape, wanted.dtype)
+            if array is None and self.migrated and (value := stand_in(label)) is not None:
+                array = np.full(batch + wanted.shape, value, wanted.dtype)
             if array is None or (array.shape, array.dtype) != (batch + wanted.shape, wanted.dtype):
                 found = "missing" if array is None else f"{array.dtype}{list(array.shape)}"
                 raise LookupError(f"{label} is {found} there and {wanted.dtype}{list(wanted.shape)} here")

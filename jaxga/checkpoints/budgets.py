@@ -38,7 +38,7 @@ def status_by_budgets(search: Search, state: State) -> Array:
     generation, evaluator = state.steps - 1, estimate.without_reserve(search.evaluator, search.reserve)
     seen = observe(search, state.algorithm, state.tally, generation)
     _, fired = _budgets_of(search.stop).update(state.rule, seen)
-    code = status_after(search.stop, fired, evaluator, state.tally, generation)
+    code = status_after(search.stop, fired, evaluator, state.tally, seen)
     return jnp.where(state.steps == 0, status.RUNNING, code)
 
 

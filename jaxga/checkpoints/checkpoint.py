@@ -19,6 +19,8 @@ from jaxga.engine import status
 from jaxga.engine.ask_tell import AskTell, each_run
 from jaxga.engine.result import Result
 from jaxga.engine.search import Search, State
+from jaxga.objectives.callback import HostFunction
+from jaxga.objectives.memo import Memo
 
 
 def save(path: str | os.PathLike[str], search: Search | AskTell, state: State) -> None:
@@ -38,6 +40,7 @@ def save(path: str | os.PathLike[str], search: Search | AskTell, state: State) -
         raise ValueError(f"state belongs to another search ({error}); pass the one that made it") from None
     if file.exists():
         inherit_objects(archive, _read_matching(file, archive, [state.seed]))
+    archive.arrays |= _memo_arrays(_core(search))
     write(file, archive)
 
 
@@ -106,6 +109,7 @@ class Checkpoint:
 
     def _save(self) -> None:
         archive = dataclasses.replace(self._identity, arrays=self._identity.arrays | self.journal.arrays())
+        archive.arrays |= _memo_arrays(self._search)
         for name, tree in [("state", self.state), ("earlier", self._earlier), ("result", self.result)]:
             archive.put(name, tree)
         try:
@@ -125,6 +129,17 @@ def _core(search: Any) -> Search:
     if is_traced(search):
         raise TypeError("save and load need concrete values; call them outside jit and vmap")
     return search.search if isinstance(search, AskTell) else search
+
+
+def _memos(search: Search) -> dict[str, Memo]:
+    functions = search.evaluator.objective, search.evaluator.constraints
+    bindings = [function.binding for function in functions if isinstance(function, HostFunction)]
+    return {f"memo.{binding.role}": binding.memo for binding in bindings}
+
+
+def _memo_arrays(search: Search) -> dict[str, np.ndarray]:
+    parts = ((name, memo.arrays()) for name, memo in _memos(search).items())
+    return {f"{name}.{part}": array for name, arrays in parts for part, array in arrays.items() if array.size}
 
 
 def _blank(search: Search | AskTell) -> State:
@@ -159,6 +174,9 @@ def _restore(file: Path, stored: Archive, present: Archive, search: Search | Ask
     state = _fetch(file, stored, "state", _blank(search), batch)
     if found := difference_at_best(stored, _core(search), state):
         raise _mismatch(file, found)
+    for name, memo in _memos(_core(search)).items():
+        if stored.has(name):
+            memo.inherit(*(stored.arrays[f"{name}.{part}"] for part in ("names", "lengths", "entries")))
     if stored.budgets == present.budgets:
         return state
     codes = np.asarray(each_run(budgets.status_by_budgets, _core(search), state))

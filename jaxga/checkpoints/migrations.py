@@ -5,12 +5,29 @@ which raises the format's version. For a new stage of `Auto` that function does 
 lacks of a stage's state is read as zeros, and a stage that is gone is not read.
 """
 
+import re
 from collections.abc import Callable
 
 import numpy as np
 
+from jaxga.objectives.constraints import SPARE
+
 Settings = dict[str, str]
 Arrays = dict[str, np.ndarray]
+
+
+# What an older file lacks, by a pattern in its path. Only the present search knows the shapes.
+_STAND_INS = {
+    r"\.slots\[|\.findings\.": 0,  # a stage that has not run
+    r"\.gauge\.sizes$": 1,  # its costs are of constraints in their own units
+    r"\.gauge\.scarce$|^result\.active$": False,
+    r"\.draws\.constraints$": SPARE,
+    r"(\.best|^result)\.constraints$": np.nan,
+}
+
+
+def stand_in(path: str) -> float | None:
+    return next((value for pattern, value in _STAND_INS.items() if re.search(pattern, path)), None)
 
 
 def _from_version_1(settings: Settings, arrays: Arrays) -> None:

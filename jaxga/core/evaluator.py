@@ -1,5 +1,6 @@
 """The one place that calls the objective."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,10 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxga import random
+from jaxga.core import ranking
 from jaxga.core.function import Answer, Function
+from jaxga.core.gauge import Gauge
 from jaxga.core.population import take
 from jaxga.fusion import compute_once
-from jaxga.pytree import Count, Module, select, static
+from jaxga.pytree import Count, Module, Scalar, select, static
 from jaxga.spaces import Space
 
 S = TypeVar("S")
@@ -26,6 +29,15 @@ class Best(Module):
     x: Any
     value: Array
     violation: Array
+    constraints: Array | None = None
+
+    def regauged(self, before: Gauge | None, now: Gauge | None) -> "Best":
+        """With the cost that it has once a constraint has been measured."""
+        if before is None or now is None or self.constraints is None:
+            return self
+        cost = ranking.ranked(self.cost, self.violation, now.violation(self.constraints))
+        changed = jnp.any(now.sizes != before.sizes) & ~jnp.isnan(cost)
+        return self.replace(cost=jnp.where(changed, cost, self.cost))
 
 
 class Tally(Module):
@@ -37,6 +49,7 @@ class Tally(Module):
     active: Array  # False where `vmap` runs code that this run is not meant to run
     halted: Array  # a host function failed or was interrupted
     noise_seed: Array
+    gauge: Gauge | None = dataclasses.field(default=None, kw_only=True)
 
 
 class Outcome(Module):
@@ -60,7 +73,7 @@ class Evaluator(Module):
     """Turns genomes into costs, where lower is better. It counts, enforces the cap and keeps the best point.
 
     NaN, and slots that are not evaluated, cost +inf. An infeasible point costs more than any feasible one,
-    and more the larger its violation, so an algorithm that compares costs ranks by feasibility.
+    and more the larger its gauged violation, so an algorithm that compares costs ranks by feasibility.
     """
 
     space: Space
@@ -70,6 +83,10 @@ class Evaluator(Module):
     maximize: bool = static(default=False)
     noisy: bool = static(default=False)
     differentiable: bool = static(default=False)
+    has_derivatives: bool = static(default=False)  # by autodiff, of the constraints too
+    recalls: bool = static(default=False)  # a host function's answers are kept, and count only once
+    # Where feasible points are scarce, the caller's costs forgive this share of each constraint's size.
+    slack: Scalar | None = None
 
     @property
     def sign(self) -> int:
@@ -80,12 +97,19 @@ class Evaluator(Module):
         """Whether calls are dear enough that the search should think before it makes them."""
         return not self.objective.on_device
 
+    @property
+    def constraint_count(self) -> int:
+        return 0 if self.constraints is None else self.constraints.term_count(self.space)
+
     def init(self, noise_seed: Array) -> Tally:
         dtype = self.space.dtype
         genome, worst = jnp.zeros(self.space.size, dtype), jnp.asarray(jnp.inf, dtype)
-        violation = jnp.zeros((), dtype) if self.constraints is None else worst
-        best = Best(worst, genome, self.space.decode(genome), self.sign * worst, violation)
-        return Tally(best, jnp.int32(0), jnp.int32(0), jnp.bool_(True), jnp.bool_(False), noise_seed)
+        best = Best(worst, genome, self.space.decode(genome), self.sign * worst, jnp.zeros((), dtype))
+        tally = Tally(best, jnp.int32(0), jnp.int32(0), jnp.bool_(True), jnp.bool_(False), noise_seed)
+        if self.constraints is None:
+            return tally
+        best = best.replace(violation=worst, constraints=jnp.full(self.constraint_count, jnp.nan, dtype))
+        return tally.replace(best=best, gauge=Gauge.blank(self.constraint_count, dtype))
 
     def remaining(self, tally: Tally) -> Array:
         """How many more evaluations the cap allows. A space of one point needs only one."""
@@ -111,25 +135,41 @@ class Evaluator(Module):
             valid = valid & (jnp.cumsum(valid, dtype=np.int32) <= allowed)
         points = self._decode(genomes)
         answer, checked, tally = self.measure(tally, points, valid, whole)
-        valid, violations = answer.done, None
+        valid, violations, constraints = answer.done, None, None
         values = jnp.where(jnp.isnan(answer.values), self.sign * jnp.inf, answer.values)
+        costs = told = jnp.where(valid, self.sign * values, jnp.inf)
         if checked is not None:
-            violations = jnp.where(checked.done & ~jnp.isnan(checked.values), checked.values, jnp.inf)
-        costs = jnp.where(valid, self._costs(values, violations), jnp.inf)
+            valid_too, constraints = valid & checked.done, checked.terms
+            violations = jnp.where(valid_too & ~jnp.isnan(checked.values), checked.values, jnp.inf)
+            assert tally.gauge is not None
+            assert constraints is not None
+            gauge = tally.gauge.after(genomes, constraints, valid_too)
+            tally = tally.replace(gauge=gauge, best=tally.best.regauged(tally.gauge, gauge))
+            costs, told = self._ranked(costs, violations, constraints, gauge)
 
         index = jnp.argmin(costs)
         if masked:  # with nothing finite, the best must still be a point that was evaluated
             index = jnp.where(take(valid, index), index, jnp.argmax(valid))
-        violation = tally.best.violation if violations is None else take(violations, index)
-        x = jax.tree.map(lambda rows: take(rows, index), points)
-        found = Best(take(costs, index), take(genomes, index), x, take(values, index), violation)
-        improved = (found.cost < tally.best.cost) | ((tally.evaluations == 0) & take(valid, index))
-        return Outcome(
-            costs, values, answer.terms, None if checked is None else checked.terms
-        ), tally.replace(
-            best=select(improved, found, tally.best),
-            evaluations=tally.evaluations + jnp.sum(valid, dtype=np.int32),
+        found = jax.tree.map(
+            lambda rows: take(rows, index),
+            Best(costs, genomes, points, values, violations, constraints),  # type: ignore[arg-type]
         )
+        found = found.replace(violation=tally.best.violation) if violations is None else found
+        improved = (found.cost < tally.best.cost) | ((tally.evaluations == 0) & take(valid, index))
+        return Outcome(told, values, answer.terms, constraints if whole else None), tally.replace(
+            best=select(improved, found, tally.best),
+            evaluations=tally.evaluations + jnp.sum(valid & ~jnp.asarray(answer.recalled), dtype=np.int32),
+        )
+
+    def _ranked(
+        self, costs: Array, violations: Array, constraints: Array, gauge: Gauge
+    ) -> tuple[Array, Array]:
+        """The true costs, and those that the caller is told."""
+        strict = ranking.ranked(costs, violations, gauge.violation(constraints))
+        if self.slack is None:
+            return strict, strict
+        loose = gauge.violation(constraints, self.slack)
+        return strict, ranking.ranked(costs, jnp.where(violations < jnp.inf, loose, jnp.inf), loose)
 
     def _decode(self, genomes: Array) -> Any:
         if self.objective.on_device:
@@ -146,28 +186,20 @@ class Evaluator(Module):
         if self.noisy:
             key = random.stream(tally.noise_seed, tally.evaluations)
             seeds = jax.random.bits(key, (len(valid), 2), np.uint32)
-        answer = self.objective(points, valid, seeds, dtype, whole)
+        objective, constraints = self.objective, self.constraints
+        if self.recalls:
+            objective = objective.recalling(tally.noise_seed, tally.evaluations)
+            constraints = constraints and constraints.recalling(tally.noise_seed, tally.evaluations)
+        answer = objective(points, valid, seeds, dtype, whole)
         halted = tally.halted | answer.halted
-        if self.constraints is not None:
-            checked = self.constraints(points, answer.done, None, dtype, whole)
+        if constraints is not None:
+            checked = constraints(points, answer.done, None, dtype, True)
             halted |= checked.halted
         return *lax.stop_gradient((answer, checked)), tally.replace(halted=halted)
 
-    def _costs(self, values: Array, violations: Array | None) -> Array:
-        costs = -values if self.maximize else values
-        if violations is None:
-            return costs
-        # The top of the float range holds the violations, squeezed in by an eighth root.
-        exponent = jnp.finfo(values.dtype).maxexp
-        ranked = 2.0 ** (0.83 * exponent) * jnp.sqrt(jnp.sqrt(jnp.sqrt(violations)))
-        feasible = jnp.where(costs < jnp.inf, jnp.minimum(costs, 2.0 ** (0.7 * exponent)), jnp.inf)
-        return jnp.where(violations > 0, ranked, feasible)
-
     def is_feasible(self, cost: Array) -> Array:
         """Whether a cost is finite and belongs to a feasible point."""
-        if self.constraints is None:
-            return cost < jnp.inf
-        return cost <= 2.0 ** (0.7 * jnp.finfo(cost.dtype).maxexp)
+        return cost < jnp.inf if self.constraints is None else ranking.is_feasible(cost)
 
     def gradient(self, tally: Tally, genome: Array, wanted: Any = True) -> tuple[Array, Tally]:
         """The cost's gradient in the real genes: by autodiff, or else by central differences.
@@ -185,7 +217,7 @@ class Evaluator(Module):
         """Of the whole outcome, at any point, feasible or not. They count as a gradient does."""
         wanted, tally = self._count_gradient(tally, wanted)
         objective, constraints = self.objective, self.constraints
-        if self.differentiable and (constraints is None or constraints.has_gradient(self.space)):
+        if self.has_derivatives:
             functions = (
                 objective.at,
                 objective.terms_at,

@@ -15,6 +15,7 @@ class Answer(NamedTuple):
     done: Array
     halted: Any = False
     terms: Array | None = None  # if asked for, a row for each point with the numbers that make up its value
+    recalled: Any = False  # marks those that the run had paid for before
 
 
 class Function(Module):
@@ -26,12 +27,20 @@ class Function(Module):
         """`seeds` has two words for each point if the function takes a key. `whole` asks for the terms."""
         raise NotImplementedError
 
+    def recalling(self, run: Array, evaluations: Array) -> "Function":
+        """The function as a run calls it that wants to pay for no point twice."""
+        return self
+
     def at(self, point: Any, seed: Array | None = None) -> Array:
         """The value at one point, in a form that JAX can differentiate."""
         raise NotImplementedError
 
     def terms_at(self, point: Any, seed: Array | None = None) -> Array:
         """Likewise, its terms: each constraint, each residual or each objective."""
+        raise NotImplementedError
+
+    def term_count(self, space: Space) -> int:
+        """How many terms an answer has."""
         raise NotImplementedError
 
     def has_gradient(self, space: Space) -> bool:

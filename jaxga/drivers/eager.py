@@ -11,7 +11,7 @@ from jaxga.drivers.batch import run_batch
 from jaxga.drivers.placement import local_devices
 from jaxga.drivers.single import run_single
 from jaxga.drivers.supervisor import Supervisor
-from jaxga.engine.result import Interrupted, Result
+from jaxga.engine.result import Interrupted, Result, without_spare_slots
 from jaxga.engine.search import Search
 from jaxga.objectives.callback import HostFunction
 
@@ -43,7 +43,7 @@ def run_eagerly(
         for function in hosted:
             function.release()
     if result is not None:
-        result = jax.device_get(result)
+        result = without_spare_slots(jax.device_get(result))
         # A host search is in float64, which a JAX array would lose at its next use.
         result = (
             result.replace(x=search.evaluator.space.label(result.x)) if hosted else jax.device_put(result)

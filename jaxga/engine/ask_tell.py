@@ -17,9 +17,9 @@ from jax import Array
 from jaxga import random
 from jaxga.checks import is_traced
 from jaxga.engine import estimate, status
-from jaxga.engine.result import Result
+from jaxga.engine.result import Result, without_spare_slots
 from jaxga.engine.search import Search, State
-from jaxga.objectives.constraints import fill_slots, slots_for
+from jaxga.objectives.constraints import fill_slots
 from jaxga.objectives.script import Script, ScriptedTally
 from jaxga.pytree import Module, select, static
 from jaxga.settings import own_arithmetic
@@ -133,7 +133,7 @@ class AskTell(Module):
     def result(self, state: State) -> Result:
         """The outcome so far."""
         result = each_run(_result, self, _checked(state))
-        return result if is_traced(result) else self._labelled(result)
+        return result if is_traced(result) else self._labelled(without_spare_slots(result))
 
     def without_estimate(self, state: State) -> State:
         """The state with its final estimate, if it has one, still to be made."""
@@ -148,8 +148,7 @@ class AskTell(Module):
 
     @property
     def _slots(self) -> int:
-        evaluator = self.search.evaluator
-        return 0 if evaluator.constraints is None else slots_for(evaluator.space.size)
+        return self.search.evaluator.constraint_count
 
     def _constraints(self, constraints: Any, values: Any) -> Any:
         """A row of them for each value."""
@@ -224,7 +223,7 @@ def _init(asking: AskTell, words: Array) -> State:
         state = asking.search.init(words, run)
         if not asking.search.evaluator.noisy:
             return state
-        draws = Script.empty(asking.search.reserve, state.fun.dtype)
+        draws = Script.empty(asking.search.reserve, asking.search.evaluator)
         return NoisyState(**vars(state), draws=draws, estimated=jnp.bool_(False))
 
     return one(0) if asking.runs is None else jax.vmap(one)(jnp.arange(asking.runs))
@@ -245,15 +244,14 @@ def _refuse_derivative(primals: Any, tangents: Any) -> Any:
 def _exchange(asking: AskTell, state: State, script: Script) -> tuple[State, Trials]:
     """The next state if all values are told, and the trials if none is. So one compiled program does both."""
     values, violations, constraints = _underived((script.values, script.violations, script.constraints))
-    stepped: Any = asking.search.step(
-        _scripted(asking, state, Script(values, violations, script.told, constraints))
-    )
+    script = Script(values, violations, script.told, constraints)
+    stepped: Any = asking.search.step(_scripted(asking, state, script))
     points, wanted = stepped.tally.points, stepped.tally.wanted
     stepped = stepped.replace(tally=stepped.tally.plain())
     if isinstance(state, NoisyState):
         searching, final = state.status == status.RUNNING, _estimate(asking, state)
         points, wanted = select(searching, (points, wanted), (final.points, final.wanted))
-        draws = state.draws.extend(values, violations, final.wanted)
+        draws = state.draws.extend(script, final.wanted)
         draws = select(searching, jax.tree.map(jnp.zeros_like, draws), draws)
         stepped = NoisyState(**vars(stepped), draws=draws, estimated=~stepped.running)
         stepped = stepped.replace(estimated=stepped.estimated & (_estimate(asking, stepped).wanted == 0))
@@ -262,7 +260,9 @@ def _exchange(asking: AskTell, state: State, script: Script) -> tuple[State, Tri
 
 
 def _result(asking: AskTell, state: State) -> Result:
-    script = state.draws if isinstance(state, NoisyState) else Script.empty(asking.width, state.fun.dtype)
+    script = (
+        state.draws if isinstance(state, NoisyState) else Script.empty(asking.width, asking.search.evaluator)
+    )
     scripted = _scripted(asking, state, script)
     result = asking.search.result(
         scripted.replace(status=jnp.where(state.running, status.RUNNING, state.status))

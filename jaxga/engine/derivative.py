@@ -16,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxga.checks import is_traced, warn
 from jaxga.core.evaluator import Evaluator
+from jaxga.engine.kkt import Corner
 from jaxga.engine.optimum import Optimum, restricted, solve
 from jaxga.engine.result import Result
 from jaxga.tracing.programs import program
@@ -69,8 +70,8 @@ def _check_defined(evaluator: Evaluator) -> None:
         (not evaluator.objective.on_device, "fun runs on the host; write it with jax.numpy"),
         (not evaluator.space.is_real, "bounds has discrete variables; fix them and search the real ones"),
         (evaluator.noisy, "fun is noisy; average over fixed keys passed in args"),
-        (evaluator.constraints is not None, "there are constraints; state them as bounds or as a penalty"),
         (not evaluator.differentiable, "jax.grad cannot differentiate fun itself"),
+        (not evaluator.has_derivatives, "jax.grad cannot differentiate the constraints"),
     ]
     for present, obstacle in obstacles:
         if present:
@@ -91,9 +92,27 @@ def _flat(evaluator: Evaluator, x: Any) -> tuple[Any, Array, Array, Array]:
     return lambda point: evaluator.sign * objective.at(unravel(point)).astype(point.dtype), point, low, high
 
 
+def _constrained(evaluator: Evaluator, x: Any) -> tuple[Any, Any, Array]:
+    """The cost, and the constraints with the bounds, as functions of a move from x, and a move's unit."""
+    cost, point, low, high = _flat(evaluator, x)
+    unit, unravel = lax.stop_gradient(jnp.where(high > low, high - low, 1)), ravel_pytree(x)[1]
+
+    def limits(move: Array) -> Array:
+        assert evaluator.constraints is not None
+        there = point + unit * move
+        own = evaluator.constraints.terms_at(unravel(there)).astype(point.dtype)
+        return jnp.concatenate([own, low - there, there - high])
+
+    return lambda move: cost(point + unit * move), limits, unit
+
+
 @program()
-def _examine(evaluator: Evaluator, x: Any, fun: Array) -> Optimum:
-    def one(x: Any, fun: Array) -> Optimum:
+def _examine(evaluator: Evaluator, x: Any, fun: Array) -> Optimum | Corner:
+    def one(x: Any, fun: Array) -> Optimum | Corner:
+        if evaluator.constraints is not None:
+            cost, limits, unit = _constrained(evaluator, x)
+            corner = Corner.of(cost, limits, 0 * unit, ~evaluator.space.free)
+            return corner.replace(regular=corner.regular & jnp.isfinite(fun))
         optimum = Optimum.of(*_flat(evaluator, x), genes=evaluator.space.encode(x))
         return optimum.replace(regular=optimum.regular & jnp.isfinite(fun))
 
@@ -102,16 +121,41 @@ def _examine(evaluator: Evaluator, x: Any, fun: Array) -> Optimum:
 
 @program(5)
 def _tangents(
-    evaluator: Evaluator, changes: list[Any], optimum: Optimum, x: Any, fun: Array, warns: bool
+    evaluator: Evaluator, changes: list[Any], optimum: Optimum | Corner, x: Any, fun: Array, warns: bool
 ) -> Any:
     leaves, structure = jax.tree.flatten(evaluator)
     inputs = {index: leaves[index] for index, change in enumerate(changes) if change is not None}
     direction = {index: changes[index] for index in inputs}
 
-    def one(optimum: Optimum, x: Any, fun: Array) -> tuple[Any, Array]:
+    def varied(inputs: dict[int, Array]) -> Evaluator:
+        return jax.tree.unflatten(structure, [inputs.get(index, leaf) for index, leaf in enumerate(leaves)])
+
+    def gain_by(cost: Any, defined: Array, fun: Array) -> Array:
+        slopes = jax.grad(cost)(inputs)  # reverse mode, which a function with a custom_vjp has too
+        gain = sum(jnp.sum(slopes[index] * direction[index]).real for index in inputs)
+        return jnp.asarray(gain * jnp.where(defined & jnp.isfinite(fun), evaluator.sign, jnp.nan), fun.dtype)
+
+    def under_constraints(corner: Corner, x: Any, fun: Array) -> tuple[Any, Array]:
+        cost, limits, unit = _constrained(evaluator, x)
+        here = 0 * unit
+        multipliers, (system, scale) = (
+            corner.multipliers(cost, limits, here),
+            corner.system(cost, limits, here),
+        )
+
+        def lagrangian(inputs: dict[int, Array]) -> Array:
+            return corner.lagrangian(*_constrained(varied(inputs), x)[:2], multipliers)(here)
+
+        def residual(inputs: dict[int, Array]) -> Array:
+            return corner.residual(*_constrained(varied(inputs), x)[:2], multipliers, here, scale)
+
+        _, push = jax.jvp(residual, (inputs,), (direction,))
+        move = -_solve_if_regular(system, push, corner.regular, warns, jnp.linalg.solve)[: len(unit)]
+        return ravel_pytree(x)[1](unit * move), gain_by(lagrangian, corner.feasible, fun)
+
+    def within_bounds(optimum: Optimum, x: Any, fun: Array) -> tuple[Any, Array]:
         def problem(inputs: dict[int, Array]) -> Any:
-            merged = [inputs.get(index, leaf) for index, leaf in enumerate(leaves)]
-            return _flat(jax.tree.unflatten(structure, merged), x)
+            return _flat(varied(inputs), x)
 
         def held(inputs: dict[int, Array]) -> Array:
             """x, whose entries on active bounds move with them."""
@@ -120,22 +164,22 @@ def _tangents(
             return point + (bound - lax.stop_gradient(bound))
 
         cost, point, _, _ = problem(inputs)
-        # Reverse mode, which a function with a custom_vjp has too.
-        slopes = jax.grad(lambda inputs: problem(inputs)[0](held(inputs)))(inputs)
-        gain = sum(jnp.sum(slopes[index] * direction[index]).real for index in inputs)
-        gain *= jnp.where(jnp.isfinite(fun), evaluator.sign, jnp.nan)
-
+        gain = gain_by(lambda inputs: problem(inputs)[0](held(inputs)), jnp.bool_(True), fun)
         _, (push, shift) = jax.jvp(
             lambda inputs: (jax.grad(problem(inputs)[0])(held(inputs)), held(inputs)), (inputs,), (direction,)
         )
         hessian = restricted(jax.hessian(cost)(point), optimum.free)
-        move = shift - _solve_if_regular(hessian, jnp.where(optimum.free, push, 0), optimum.regular, warns)
-        return ravel_pytree(x)[1](move), jnp.asarray(gain, fun.dtype)
+        move = shift - _solve_if_regular(
+            hessian, jnp.where(optimum.free, push, 0), optimum.regular, warns, solve
+        )
+        return ravel_pytree(x)[1](move), gain
 
-    return _over_runs(one, fun)(optimum, x, fun)
+    return _over_runs(within_bounds if evaluator.constraints is None else under_constraints, fun)(
+        optimum, x, fun
+    )
 
 
-def _solve_if_regular(hessian: Array, vector: Array, regular: Array, warns: bool) -> Array:
+def _solve_if_regular(hessian: Array, vector: Array, regular: Array, warns: bool, solve: Any) -> Array:
     """NaN for a singular Hessian, except for a vector of zeros: an x that is not used must spoil nothing."""
     hessian = jnp.where(regular, hessian, jnp.eye(len(vector), dtype=hessian.dtype))
 

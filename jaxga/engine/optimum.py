@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from jaxga.pytree import Module
 
-_NEAR = 0.01  # of the box: a search without a polish ends near an active bound rather than on it
-_LEAST_CURVATURE = 100  # roundings, after scaling the Hessian to a unit diagonal
+NEAR = 0.01  # of the box: a search without a polish ends near an active bound rather than on it
+LEAST_CURVATURE = 100  # roundings, after scaling the Hessian to a unit diagonal
 
 
 class Optimum(Module):
@@ -29,8 +29,8 @@ class Optimum(Module):
         slope, hessian = jax.grad(cost)(x), jax.hessian(cost)(x)
         curvature = jnp.maximum(jnp.nan_to_num(jnp.diagonal(hessian)), 0)
         # A bound is active if the slope still leads to it, and would lead beyond it.
-        at_low = ((genes <= _NEAR) | (low == high)) & (slope >= curvature * (x - low))
-        at_high = ((genes >= 1 - _NEAR) | (low == high)) & (-slope >= curvature * (high - x)) & ~at_low
+        at_low = ((genes <= NEAR) | (low == high)) & (slope >= curvature * (x - low))
+        at_high = ((genes >= 1 - NEAR) | (low == high)) & (-slope >= curvature * (high - x)) & ~at_low
         free, eps = ~at_low & ~at_high, jnp.finfo(x.dtype).eps
 
         def newton(x: Array, slope: Array, hessian: Array) -> tuple[Array, Array]:
@@ -48,7 +48,7 @@ class Optimum(Module):
             jnp.linalg.eigvalsh(jnp.nan_to_num(scale * each * scale[:, None], posinf=0, neginf=0))[0]
             for each in (hessian, next_hessian)
         )
-        curved = (least > _LEAST_CURVATURE * eps) & (jnp.abs(next_least - least) < least / 2)
+        curved = (least > LEAST_CURVATURE * eps) & (jnp.abs(next_least - least) < least / 2)
         rounding = 10 * eps * jnp.abs(x) / least
         first, second = (jnp.where(free, jnp.abs(each) / (high - low), 0) for each in (step, next_step))
         shrunk = (second <= jnp.maximum(jnp.max(first) / 2, np.sqrt(eps) / 10)) | (

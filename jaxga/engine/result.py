@@ -12,6 +12,7 @@ from jaxga.checks import is_traced
 from jaxga.core.rule import Reason
 from jaxga.engine.history import History
 from jaxga.engine.status import CAPPED
+from jaxga.objectives.constraints import SPARE
 from jaxga.pytree import Module, static
 
 
@@ -30,6 +31,8 @@ class Result(Module):
         stderr: The standard error of `fun` for a noisy objective, else None.
         history: The course of the best value, if it was asked for.
         details: What the algorithm and the rule report, by name.
+        constraints: Each constraint's value at `x`, or None if there are none.
+        active: Which of them hold, but only just.
     """
 
     x: Any
@@ -45,6 +48,15 @@ class Result(Module):
     details: dict[str, Any]
     reasons: tuple[Reason, ...] = static()
     maximize: bool = static()
+    constraints: Array | None = None
+    active: Array | None = None
+
+    @property
+    def violated(self) -> Array | None:
+        """Which constraints do not hold at `x`."""
+        if self.constraints is None:
+            return None
+        return ~(self.constraints <= 0) & (self.violation[..., None] > 0)  # NaN is a violation too
 
     @property
     def evidence(self) -> Any:
@@ -109,6 +121,9 @@ class Result(Module):
             rows["fun"] += f" ± {float(self.stderr):.2g}"
         if self.violation > 0:
             rows["violation"] = f"{float(self.violation):.3g}"
+        for name, marks in {"violated": self.violated, "active": self.active}.items():
+            if marks is not None and np.any(marks):
+                rows[name] = "constraints " + np.array2string(np.flatnonzero(marks), 88, threshold=40)
         return rows
 
     def _describe_run(self) -> dict[str, str]:
@@ -123,12 +138,25 @@ class Result(Module):
             low, middle, high = (_format(statistic(values)) for statistic in (np.min, np.median, np.max))
         return {
             "runs": f"{values.size:,}",
-            **{f"best {name}"[-9:]: text for name, text in self.best._describe_point().items()},
+            **{
+                f"best {name}" if name in ("x", "fun") else name: text
+                for name, text in self.best._describe_point().items()
+            },
             "fun": f"median {middle}, from {low} to {high}",
             "nfev": f"median {np.median(spent):,.0f}, from {spent.min():,} to {spent.max():,}",
             "success": f"{int(np.sum(np.asarray(self.success))):,} of {values.size:,}",
             "message": self.message,
         }
+
+
+def without_spare_slots(result: Result) -> Result:
+    """With an entry for each constraint, where a program has had to leave room for more."""
+    if result.constraints is None or result.active is None or is_traced(result):
+        return result
+    values = np.asarray(result.constraints).reshape(-1, result.constraints.shape[-1] or 1)
+    spare = np.any(values == SPARE, axis=0)
+    count = int(np.argmax(spare)) if spare.any() else None
+    return result.replace(constraints=result.constraints[..., :count], active=result.active[..., :count])
 
 
 def _format(value: Any) -> str:

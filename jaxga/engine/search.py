@@ -124,11 +124,12 @@ def _generation(search: Search, state: State) -> State:
         rule_state, tally = evaluator.when(
             state.steps == 0, search.stop.prepare, rule_state, tally, rule_key, evaluator
         )
-    rule_state, fired = search.stop.update(rule_state, observe(search, algorithm_state, tally, state.steps))
+    seen = observe(search, algorithm_state, tally, state.steps)
+    rule_state, fired = search.stop.update(rule_state, seen)
     return State(
         seed=state.seed,
         steps=state.steps + 1,
-        status=status_after(search.stop, fired, evaluator, tally, state.steps),
+        status=status_after(search.stop, fired, evaluator, tally, seen),
         algorithm=_firmly_typed(algorithm_state),
         rule=jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), rule_state, state.rule),
         tally=tally.replace(active=state.tally.active),
@@ -143,12 +144,13 @@ def _firmly_typed(tree: Any) -> Any:
     )
 
 
-def status_after(stop: Rule, fired: Any, evaluator: Evaluator, tally: Tally, generation: Array) -> Array:
+def status_after(stop: Rule, fired: Any, evaluator: Evaluator, tally: Tally, seen: Observation) -> Array:
     # Generations count against the cap too, so that one which evaluates nothing cannot repeat for ever.
-    spent = (evaluator.remaining(tally) <= 0) | (generation >= evaluator.limit)
+    spent = (evaluator.remaining(tally) <= 0) | (seen.generation >= evaluator.limit)
     code = jnp.where(spent, status.CAPPED, status.RUNNING)
     for index, reason in enumerate(status.rule_reasons(stop), start=1):
         code = jnp.where(jnp.asarray(fired, np.int32) == index, reason.status or 0, code)
+    code = jnp.where(seen.signals.get("exhausted", False), status.EXHAUSTED, code)
     code = jnp.where(jnp.any(evaluator.space.free), code, status.FIXED)
     code = jnp.where(tally.best.cost == -jnp.inf, status.UNBOUNDED, code)
     return jnp.where(tally.halted, status.INTERRUPTED, code).astype(np.int32)
@@ -199,4 +201,8 @@ def _result(search: Search, state: State) -> Result:
         details=search.algorithm.report(state.algorithm, evaluator) | search.stop.report(state.rule),
         reasons=reasons,
         maximize=evaluator.maximize,
+        constraints=best.constraints,
+        active=None
+        if tally.gauge is None or best.constraints is None
+        else tally.gauge.is_active(best.constraints),
     )

@@ -2,7 +2,7 @@
 
 from jaxga.core.rule import Reason, Rule
 
-RUNNING, CAPPED, NO_FINITE_VALUE, INFEASIBLE, INTERRUPTED, FIXED, UNBOUNDED = range(7)
+RUNNING, CAPPED, NO_FINITE_VALUE, INFEASIBLE, INTERRUPTED, FIXED, UNBOUNDED, EXHAUSTED = range(8)
 _FIRST_UNLISTED = 100
 
 _ENDINGS = (
@@ -32,6 +32,9 @@ _ENDINGS = (
         "The objective is infinitely good at x; check it there, or narrow the bounds.",
         False,
         UNBOUNDED,
+    ),
+    Reason(
+        "exhausted", "Every point of the space was tried, so x is proved to be the best.", True, EXHAUSTED
     ),
 )
 

@@ -13,6 +13,7 @@ from jaxga.core.evaluator import Evaluator, Tally
 from jaxga.core.population import take
 from jaxga.local.line_search import Line
 from jaxga.local.local_search import LocalSearch, Outlook
+from jaxga.local.secant import column_lengths, product, updated
 from jaxga.pytree import Count, Module, select, static
 from jaxga.spaces import Space
 from jaxga.spaces.folding import MARGIN, fold, unfold
@@ -20,7 +21,6 @@ from jaxga.spaces.folding import MARGIN, fold, unfold
 MAX_GENES = 2_000  # the state has a matrix of this side
 _FIRST_REACH = 0.3  # of the box's width; the line search soon shortens a step that is too long
 _LEDGE = MARGIN / 10  # the fold has no slope at a bound, so a step that overshoots one lands this far inside
-_MOST_WIDENING = 10  # of the factor in one iteration, so that one flat stretch cannot undo what it has learnt
 _SLACK = 0.3  # a line search goes on for this share of its gain, divided by the trials that a gradient costs
 _PROBE_SHARE = 1e-5  # of the last step: fine enough for a slope, and coarse enough for a simulator's noise
 _DIGITS = 0.8  # the share of a gene's digits that it settles; differences are too coarse for the rest
@@ -107,7 +107,7 @@ class BFGS(LocalSearch):
             gain=jnp.where(modelled, jnp.sum(state.gradient**2) / 2, jnp.inf),
             # A descent this long has met something else than a bowl, which the last look may have missed.
             smooth=state.smooth & (2 * state.iteration < self.iterations),
-            softest=jnp.max(_lengths(state.factor)),
+            softest=jnp.max(column_lengths(state.factor)),
         )
 
     def step(self, state: BFGSState, tally: Tally, evaluator: Evaluator) -> tuple[BFGSState, Tally]:
@@ -128,7 +128,7 @@ class BFGS(LocalSearch):
             state.widths, column
         )
         moves = reach[:, None] * take(state.factor.T, column)
-        direction = -_product(state.factor, state.gradient)
+        direction = -product(state.factor, state.gradient)
         positions = state.position + jnp.where(searching, state.line.trial * direction, moves)
         genomes = jnp.where(movable, fold(_reflected(positions)), state.genome)
         valid = jnp.where(searching, jnp.arange(block) == 0, number <= last)
@@ -167,7 +167,7 @@ def _after_probes(state: BFGSState, used: Array) -> BFGSState:
     above, below = jnp.split(state.probes[1:] - value, 2)
     slopes = jnp.where(central, (above - below) / 2, above) / state.widths
     slopes = jnp.where(used & jnp.isfinite(slopes), slopes, 0)
-    factor, gradient = _updated(state.factor, state.stride, state.gradient, slopes)
+    factor, gradient = updated(state.factor, state.stride, state.gradient, slopes)
 
     # Central differences tell the curvature along each column too, which is 1 if the factor is right.
     curvatures = (above + below) / state.widths**2
@@ -178,7 +178,7 @@ def _after_probes(state: BFGSState, used: Array) -> BFGSState:
     factor, gradient = factor * scales, gradient * scales
 
     noise, promise = _noise(value, state.position, factor), jnp.sum(gradient**2) / 2
-    direction = jnp.max(jnp.abs(_product(factor, gradient)))
+    direction = jnp.max(jnp.abs(product(factor, gradient)))
     exhausted = ~(promise > 4 * noise) | _is_negligible(direction)
     ratios = 2 * above / state.widths**2
     checked = state.replace(
@@ -218,7 +218,7 @@ def _after_trial(state: BFGSState, cost: Array, direction: Array, count: Array) 
     noise = _noise(moved.value, position, state.factor)
     least = jnp.where(state.central, _CENTRAL_WIDTH, _FORWARD_WIDTH) * jnp.sqrt(noise)
     length = jnp.minimum(
-        jnp.sqrt(2 * line.gain), line.stride * jnp.max(jnp.abs(direction)) / _lengths(state.factor)
+        jnp.sqrt(2 * line.gain), line.stride * jnp.max(jnp.abs(direction)) / column_lengths(state.factor)
     )
     moved = _probing(
         moved, jnp.where(state.central, _CENTRAL, _FORWARD), jnp.maximum(least, _PROBE_SHARE * length)
@@ -234,7 +234,7 @@ def _looking_closer(state: BFGSState) -> BFGSState:
 
 
 def _probing(state: BFGSState, task: Array | int, widths: Array) -> BFGSState:
-    lengths = jnp.maximum(_lengths(state.factor), jnp.finfo(widths.dtype).tiny ** 0.5)
+    lengths = jnp.maximum(column_lengths(state.factor), jnp.finfo(widths.dtype).tiny ** 0.5)
     eps = float(jnp.finfo(widths.dtype).eps)
     finest = jnp.where(task == _FORWARD, _FINEST_PROBE * eps, max(_FINEST_PROBE * eps, eps**0.5))
     widths = jnp.where(task == _CHECK, widths, jnp.clip(widths, finest / lengths, _WIDEST_PROBE / lengths))
@@ -242,23 +242,9 @@ def _probing(state: BFGSState, task: Array | int, widths: Array) -> BFGSState:
     return state.replace(widths=widths, probes=probes, filled=jnp.int32(1), task=jnp.asarray(task, np.int32))
 
 
-def _updated(factor: Array, stride: Array, before: Array, after: Array) -> tuple[Array, Array]:
-    """The factor and the gradient along its new columns. Without positive curvature, both stay."""
-    change = after - before
-    curvature = jnp.sum(stride * change)
-    # BFGS is slow to correct a factor that is too narrow, so all of it is widened at once (Al-Baali, 1998).
-    widening = jnp.where(
-        curvature > 0, jnp.clip(jnp.sqrt(jnp.sum(stride**2) / curvature), 1, _MOST_WIDENING), 1
-    )
-    factor, stride, change, after = factor * widening, stride / widening, change * widening, after * widening
-    pull = stride / (jnp.sqrt(curvature) * jnp.sqrt(jnp.sum(stride**2))) - change / curvature
-    pull = jnp.where((curvature > 0) & jnp.all(jnp.isfinite(pull)), pull, 0)
-    return factor + jnp.outer(_product(factor, stride), pull), after + pull * jnp.sum(stride * after)
-
-
 def _noise(value: Array, position: Array, factor: Array) -> Array:
     """What rounding of the value, or of the genes, can change in a cost near the bottom."""
-    eps, lengths = jnp.finfo(value.dtype).eps, _lengths(factor)
+    eps, lengths = jnp.finfo(value.dtype).eps, column_lengths(factor)
     return eps * jnp.abs(value) + (eps / jnp.min(jnp.where(lengths > 0, lengths, jnp.inf))) ** 2
 
 
@@ -266,15 +252,7 @@ def _is_negligible(step: Array) -> Array:
     return step < float(jnp.finfo(step.dtype).eps) ** _DIGITS
 
 
-def _lengths(factor: Array) -> Array:
-    return jnp.max(jnp.abs(factor), axis=0)
-
-
 def _reflected(position: Array) -> Array:
     """A position beyond a bound comes back inside, as far as the ledge."""
     edge = jnp.clip(position, -MARGIN, 1 + MARGIN)
     return edge - jnp.clip(position - edge, -_LEDGE, _LEDGE)
-
-
-def _product(matrix: Array, vector: Array) -> Array:
-    return jnp.sum(matrix * vector, axis=1)

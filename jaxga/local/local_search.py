@@ -16,10 +16,16 @@ class Outlook(NamedTuple):
     gain: Array  # how much lower its model puts the bottom; +inf if it cannot tell at this step
     smooth: Array  # it has ended, and has made sure that this is the bottom of a bowl
     softest: Array  # if so, the cost rises by a half at this distance in the flattest direction
+    accuracy: Any = 0  # and another descent may end this far from its cost
+    jagged: Any = False  # it has met a jump, behind which another valley may lie
 
 
 class LocalSearch(Module):
     """An iteration on one point. Its state has the best `genome` so far, its `cost`, and a flag `done`."""
+
+    def specialize(self, evaluator: Evaluator) -> "LocalSearch":
+        """The method as it runs on this problem."""
+        return self
 
     def init(self, genome: Array, cost: Array) -> Any:
         """A state at a point that has been evaluated."""
@@ -44,8 +50,9 @@ class LocalSearch(Module):
         self, genome: Array, cost: Array, tally: Tally, evaluator: Evaluator
     ) -> tuple[Array, Array, Tally]:
         """Iterate to the end. Returns a genome that is no worse, its cost and the tally."""
-        state = self.init(genome, cost)
-        state, tally = evaluator.repeat(lambda state: ~state.done, self.step, state, tally, evaluator)
+        method = self.specialize(evaluator)
+        state = method.init(genome, cost)
+        state, tally = evaluator.repeat(lambda state: ~state.done, method.step, state, tally, evaluator)
         return state.genome, state.cost, tally
 
     def polish(self, tally: Tally, evaluator: Evaluator) -> Tally:

@@ -7,106 +7,25 @@ crosses as uint32 words, because JAX would cut float64 to float32 on the thread 
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga.checks import is_key, warn
+from jaxga.checks import is_key
 from jaxga.core.function import Answer, Function
-from jaxga.objectives.constraints import fill_slots, slots_for
-from jaxga.objectives.host import Host, read_constraints, read_values
+from jaxga.objectives.binding import DONE, HALTED, RECALLED, Binding
+from jaxga.objectives.constraints import slots_for
+from jaxga.objectives.memo import Memo
 from jaxga.pytree import static
-from jaxga.settings import Settings, is_tracing
+from jaxga.settings import is_tracing
 from jaxga.spaces import Space
 from jaxga.tracing.arguments import Template
 
-_SKIPPED, _DONE, _HALTED = range(3)
-_bindings: dict[int, "Binding"] = {}
+_bindings: dict[int, Binding] = {}
 _tokens = itertools.count(1)
-
-
-# Has the thread that called the search do some work, and waits for it.
-Delegate = Callable[[Callable[[], None]], None]
-
-
-class AnswerStore(Protocol):
-    """Answers that have been paid for, each under a name for its inputs."""
-
-    def names(self, role: str, inputs: Any) -> np.ndarray: ...
-
-    def recall(self, names: np.ndarray, values: np.ndarray) -> np.ndarray: ...
-
-    def record(self, names: np.ndarray, values: np.ndarray) -> None: ...
-
-
-@dataclasses.dataclass
-class Binding:
-    """A host function with all that stays on the host. Without `delegate`, it runs where it is called."""
-
-    host: Host
-    args: Any
-    role: str
-    space: Space
-    caller: Settings  # under which the function runs, whatever the search's own are
-    delegate: Delegate | None = None
-    obstacle: str | None = None  # why JAX could not trace a function that was not declared a host function
-    warned: bool = False
-    journal: AnswerStore | None = None
-    first_checksum: bytes | None = None  # of `args`, before any call could change them
-    template: Template | None = None  # in place of `args`, if some of them are traced
-
-    def warn_once(self) -> None:
-        if self.obstacle and not self.warned:
-            self.warned = True
-            warn(
-                f"JAX cannot trace {self.role} ({self.obstacle}), so it runs on the host, which is slower. "
-                "Write it with jax.numpy, or wrap it in jaxga.host to say that this is intended."
-            )
-
-    def evaluate(self, points: Any, seeds: Any, args: Any, values: np.ndarray, flags: np.ndarray) -> None:
-        """Fill in `values` and `flags` as answers come, so that an interruption loses none.
-
-        Each row of `values` is a point's value, and then as many of its terms as are wanted.
-        """
-        todo = np.arange(len(values))
-        if self.journal is not None:
-            role = self.role if values.shape[1] == 1 else f"{self.role} in {values.shape[1]} numbers"
-            names = self.journal.names(role, (points, seeds))
-            known = self.journal.recall(names, values)
-            flags[known], todo = _DONE, todo[~known]
-            points, seeds = jax.tree.map(lambda rows: rows[todo], (points, seeds))
-            if known.all():
-                return
-        inputs = (self.space.label(points),)
-        if seeds is not None:
-            inputs += (np.array([np.random.default_rng(seed) for seed in seeds]),)  # type: ignore[assignment]
-
-        def receive(rows: Any, output: Any) -> None:
-            places = todo[rows]
-            if self.role == "fun":
-                values[places, 0] = read_values(output, rows)
-            else:
-                constraints, slots = read_constraints(output, rows), values.shape[1] - 1
-                values[places, 0] = np.maximum(constraints, 0).sum(axis=-1)
-                if slots:
-                    values[places, 1:] = fill_slots(constraints, slots)
-            flags[places] = _DONE
-            if self.journal is not None:
-                self.journal.record(names[np.ravel(places)], values[np.ravel(places)])
-            self.warn_once()  # only now: a function that is simply broken needs no warning
-
-        try:
-            self.caller.call(self.host.evaluate, len(todo), inputs, args, receive)
-        except Exception as error:
-            if self.obstacle and not self.warned:  # code written for JAX may fail here for a side reason
-                error.add_note(
-                    f"{self.role} was called with NumPy values because JAX cannot trace it ({self.obstacle})."
-                )
-            raise
 
 
 class HostFunction(Function):
@@ -115,6 +34,7 @@ class HostFunction(Function):
     token: Any
     traced_args: list[Any]
     slots: int = static()  # for its terms; 0 if its value is its only term
+    moment: Any = None  # the run's seed and its count of evaluations, if it recalls answers
 
     @classmethod
     def bind(cls, binding: Binding) -> "HostFunction":
@@ -131,13 +51,20 @@ class HostFunction(Function):
     def binding(self) -> Binding:
         return _bindings[int(self.token)]
 
+    def term_count(self, space: Space) -> int:
+        return max(self.slots, 1)
+
+    def recalling(self, run: Array, evaluations: Array) -> "HostFunction":
+        return self.replace(moment=jnp.append(run, evaluations.astype(np.uint32)))
+
     def release(self) -> None:
         """Forget the function, once no compiled program can call it again."""
         del _bindings[int(self.token)]
 
     def __call__(self, points: Any, valid: Array, seeds: Array | None, dtype: Any, whole: bool) -> Answer:
         count = len(valid)
-        columns, structure = jax.tree.flatten((jnp.full(count, self.token), valid, points, seeds))
+        moments = None if self.moment is None else jnp.broadcast_to(self.moment, (count, 3))
+        columns, structure = jax.tree.flatten((jnp.full(count, self.token), valid, moments, points, seeds))
         request = jnp.concatenate([_to_words(column).reshape(count, -1) for column in columns], axis=1)
         layout = _Layout(
             structure,
@@ -156,7 +83,9 @@ class HostFunction(Function):
         words = reply[:, 1:].reshape(count, layout.numbers, -1)
         numbers = lax.bitcast_convert_type(words, dtype).reshape(count, -1)
         terms = numbers[:, -max(self.slots, 1) :] if whole else None
-        return Answer(numbers[:, 0], reply[:, 0] == _DONE, jnp.any(reply[:, 0] == _HALTED), terms)
+        flags = reply[:, 0]
+        recalled = False if self.moment is None else flags == RECALLED
+        return Answer(numbers[:, 0], (flags == DONE) | recalled, jnp.any(flags == HALTED), terms, recalled)
 
 
 @dataclasses.dataclass(eq=False)
@@ -214,13 +143,16 @@ def _answer(layout: _Layout, request: np.ndarray, traced_args: list[np.ndarray])
         end = start + int(np.prod(shape)) * max(dtype.itemsize // 4, 1)
         columns.append(_from_words(request[wanted, start:end], (len(wanted), *shape), dtype))
         start = end
-    _, _, points, seeds = layout.structure.unflatten(columns)
+    _, _, moments, points, seeds = layout.structure.unflatten(columns)
     args = binding.args
     if binding.template is not None:
         data = [_from_words(words, *spec) for words, spec in zip(traced_args, layout.args, strict=True)]
         args = binding.template.fill(data)
-    values, flags = np.zeros((len(wanted), layout.numbers)), np.full(len(wanted), _HALTED, np.uint32)
+    values, flags = np.zeros((len(wanted), layout.numbers)), np.full(len(wanted), HALTED, np.uint32)
     work = functools.partial(binding.evaluate, points, seeds, args, values, flags)
+    if moments is not None:
+        runs = Memo.names(moments[:, :2], salt=b"".join(words.tobytes() for words in traced_args))
+        work = functools.partial(binding.recall, runs, moments[:, 2].tolist(), points, args, values, flags)
     if binding.delegate is None:
         work()
     else:

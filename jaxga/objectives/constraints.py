@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxga.checks import check_number, is_traced
+from jaxga.checks import check_number
 
 _FEWEST_SLOTS, _SLOTS_PER_GENE, _MOST_SLOTS = 32, 4, 1024
+SPARE = -(2.0**100)  # in a slot that no constraint uses
 
 
 def equality(residual: Any, tolerance: Any = 1e-4) -> Any:
@@ -23,8 +25,10 @@ def slots_for(genes: int) -> int:
 
 def fill_slots(constraints: Any, slots: int) -> Any:
     """Along the last axis. Spare slots always hold, and the last takes the worst of any that do not fit."""
-    xp = jnp if is_traced(constraints) else np
-    spare = xp.full((*constraints.shape[:-1], max(slots - constraints.shape[-1], 0)), -1, constraints.dtype)
+    xp = jnp if isinstance(constraints, jax.Array) else np
+    spare = xp.full(
+        (*constraints.shape[:-1], max(slots - constraints.shape[-1], 0)), SPARE, constraints.dtype
+    )
     filled = xp.concatenate([constraints, spare], axis=-1)
     return xp.concatenate(
         [filled[..., : slots - 1], filled[..., slots - 1 :].max(-1, keepdims=True)], axis=-1

@@ -35,6 +35,7 @@ class JaxFunction(Function):
     args_checksum: Any  # for a checkpoint to compare, or zeros
     formula: Formula = static()
     role: str = static()  # a key of _TOTALS
+    terms: int = static()
     footprint: int = static()  # bytes of the largest array in one point's evaluation
 
     on_device: ClassVar[bool] = True
@@ -46,7 +47,8 @@ class JaxFunction(Function):
         steps = equations(trace.jaxpr.jaxpr)
         arrays = [output.aval for step in steps for output in step.outvars if hasattr(output.aval, "dtype")]
         footprint = max((array.size * array.dtype.itemsize for array in arrays), default=0)
-        return cls(data, trace.mesh_use, np.zeros(8, np.uint8), interned(formula), role, footprint)
+        terms = sum(math.prod(part.shape) for part in jax.tree.leaves(trace.output))
+        return cls(data, trace.mesh_use, np.zeros(8, np.uint8), interned(formula), role, terms, footprint)
 
     def at(self, point: Any, seed: Array | None = None) -> Array:
         return _TOTALS[self.role](self.terms_at(point, seed))
@@ -59,6 +61,9 @@ class JaxFunction(Function):
         terms = jax.vmap(self.terms_at)(points, seeds)
         values = jax.vmap(_TOTALS[self.role])(terms).astype(dtype)
         return Answer(values, valid, terms=terms.astype(dtype) if whole else None)
+
+    def term_count(self, space: Space) -> int:
+        return self.terms
 
     def has_gradient(self, space: Space) -> bool:
         if not self.mesh_use.allows_gradient:

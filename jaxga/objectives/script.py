@@ -8,8 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxga.core.evaluator import Evaluator, Tally
-from jaxga.core.function import Answer
+from jaxga.core.function import Answer, Function
+from jaxga.objectives.constraints import slots_for
 from jaxga.pytree import Module
+from jaxga.spaces import Space
 
 
 class Script(Module):
@@ -18,19 +20,26 @@ class Script(Module):
     values: Any
     violations: Any
     told: Any
-    constraints: Any = None  # each one's value, for a stage that asks
+    constraints: Any  # each one's value
 
     @classmethod
-    def empty(cls, length: int, dtype: Any) -> "Script":
-        return cls(jnp.zeros(length, dtype), jnp.zeros(length, dtype), jnp.int32(0))
+    def empty(cls, length: int, evaluator: Evaluator) -> "Script":
+        rows = jnp.zeros((length, 1 + evaluator.constraint_count), evaluator.space.dtype)
+        return cls(rows[:, 0], rows[:, 0], jnp.int32(0), rows[:, 1:])
 
-    def extend(self, values: Array, violations: Array, count: Array) -> "Script":
-        places = self.told + jnp.arange(len(values))
-        return Script(
-            self.values.at[places].set(values, mode="drop"),
-            self.violations.at[places].set(violations, mode="drop"),
-            self.told + count,
+    def extend(self, more: "Script", count: Array) -> "Script":
+        """With the first `count` outcomes of `more`."""
+        places = self.told + jnp.arange(len(more.values))
+        values, violations, constraints = (
+            getattr(self, name).at[places].set(getattr(more, name), mode="drop")
+            for name in ("values", "violations", "constraints")
         )
+        return Script(values, violations, self.told + count, constraints)
+
+
+class ToldConstraints(Function):
+    def term_count(self, space: Space) -> int:
+        return slots_for(space.size)
 
 
 class ScriptedTally(Tally):
@@ -68,5 +77,5 @@ class ScriptedEvaluator(Evaluator):
         known, told = valid & ~unknown, (script.values, script.violations, script.constraints)
         values, violations, constraints = jax.tree.map(lambda rows: rows.at[places].get(mode="clip"), told)
         answer = Answer(values, known, terms=values[:, None] if whole else None)
-        checked = Answer(violations, known, terms=constraints if whole else None)
+        checked = Answer(violations, known, terms=constraints)
         return answer, None if self.constraints is None else checked, tally

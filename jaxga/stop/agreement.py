@@ -37,9 +37,11 @@ class Agreement(Rule):
         agreeing, nearby, dissenting = (seen.signals[name] for name in self.needs)
         rivalled = (dissenting > 0) | seen.signals.get("rugged", False)
         unseen = (seen.signals.get("seen_once", 0) >= _MANY) & seen.signals.get("distant_rival", False)
-        doubts = sum(jnp.asarray(doubt, np.int32) for doubt in (rivalled, nearby < agreeing, unseen))
-        doubts += 2 * (seen.signals.get("descents_pay", False) & (seen.genomes.shape[1] > _FEW_GENES))
-        explored = seen.evaluations >= _FLAT_EVALUATIONS_PER_GENE * seen.genomes.shape[1]
+        doubts: Any = sum(jnp.asarray(doubt, np.int32) for doubt in (rivalled, nearby < agreeing, unseen))
+        genes = seen.genomes.shape[1]
+        doubts += 2 * (seen.signals.get("descents_pay", False) & (genes > _FEW_GENES))
+        # Points that are recalled count as no evaluations.
+        explored = jnp.maximum(seen.evaluations, seen.generation) >= _FLAT_EVALUATIONS_PER_GENE * genes
         flat = seen.signals["on_plateau"] & explored
         return state, jnp.where(agreeing > self.confirmations + doubts, 1, jnp.where(flat, 2, 0))
 

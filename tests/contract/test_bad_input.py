@@ -28,7 +28,7 @@ GOOD = {"fun": lambda x: jnp.sum(x), "bounds": [(0, 1), (2, 3)]}
         ({"fun": lambda x: 1j * x[0]}, "fun must return real numbers"),
         ({"fun": "sphere"}, "fun must be callable, got 'sphere'"),
         ({"constraints": lambda x: x > 0}, "constraints must return numbers .* got booleans"),
-        ({"constraints": [abs]}, "constraints must be callable.*pass one function"),
+        ({"constraints": [abs, "x > 0"]}, "constraints must be a function.*got 'x > 0'"),
         ({"key": 0.5}, "key must be an integer"),
         ({"algorithm": GA}, r"algorithm must be an instance.*write GA\(...\)"),
         ({"algorithm": "ga"}, "algorithm must be an instance of Algorithm"),

@@ -7,7 +7,7 @@ import pytest
 
 import jaxga
 from jaxga.algorithms import GA, Algorithm
-from jaxga.objectives.constraints import fill_slots
+from jaxga.objectives.constraints import SPARE, fill_slots
 from jaxga.objectives.on_device import JaxFunction
 from jaxga.operators import Population
 from jaxga.stop import Generations
@@ -111,11 +111,11 @@ def test_residuals_and_several_objectives_are_terms_of_the_value(role, values, s
 
 
 def test_constraints_that_exceed_their_slots_still_decide_feasibility():
-    assert fill_slots(np.array([-3.0, 2]), 3).tolist() == [-3, 2, -1]
+    assert fill_slots(np.array([-3.0, 2]), 3).tolist() == [-3, 2, SPARE]
     assert fill_slots(np.array([-3.0, -2, -1, 4, -5]), 3).tolist() == [-3, -2, 4]
 
 
-def test_an_algorithm_that_wants_only_costs_gets_one_number_from_the_host():
-    search = jaxga.search(jaxga.host(fun), BOX, constraints=limits, algorithm=GA(8))
+def test_an_algorithm_that_wants_only_costs_gets_one_number_from_the_objective():
+    search = jaxga.search(jaxga.host(fun), BOX, algorithm=GA(8))
     program = str(jax.make_jaxpr(search.step)(search.init(0)))
-    assert program.count("result_avals=(ShapedArray(uint32[8,2]),)") == 2
+    assert program.count("result_avals=(ShapedArray(uint32[8,2]),)") == 1

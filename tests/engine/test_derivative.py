@@ -145,7 +145,7 @@ def looped(x, pull):
         (jaxga.host(bowl), BOX, {}, "fun runs on the host"),
         (bowl, jaxga.Integer(-3, 3, shape=2), {}, "bounds has discrete variables"),
         (jaxga.noisy(lambda x, key, pull: bowl(x, pull)), BOX, {}, "fun is noisy"),
-        (bowl, BOX, {"constraints": lambda x, pull: x}, "there are constraints"),
+        (bowl, BOX, {"constraints": looped}, "jax.grad cannot differentiate the constraints"),
         (looped, BOX, {}, "jax.grad cannot differentiate fun itself"),
     ],
 )
@@ -158,6 +158,5 @@ def test_what_has_no_derivative_is_refused(fun, bounds, options, complaint):
     jax.eval_shape(jax.grad(lambda pull: pull[0] * value(jax.lax.stop_gradient(pull))), PULL)
 
 
-def test_a_value_closed_over_by_constraints_is_refused_too():
-    with pytest.raises(TypeError, match="there are constraints"):
-        jax.eval_shape(jax.grad(lambda most: solved(PULL, constraints=lambda x, pull: x - most).fun), 1.0)
+def test_an_infeasible_result_has_no_derivative():
+    assert jnp.isnan(jax.grad(lambda most: solved(PULL, constraints=lambda x, pull: x - most).fun)(-99.0))

@@ -1,12 +1,19 @@
+from typing import Any
+
+import numpy as np
+
 from jaxga.algorithms.auto import screening
+from jaxga.algorithms.auto.anneal import Anneal
 from jaxga.algorithms.auto.converge import Converge
 from jaxga.algorithms.auto.descend import Descend
 from jaxga.algorithms.auto.epoch import Stages
+from jaxga.algorithms.auto.exhaust import Exhaust
 from jaxga.algorithms.auto.explore import Explore
 from jaxga.algorithms.auto.guess import Guess
 from jaxga.algorithms.auto.hop import Hop
 from jaxga.algorithms.auto.kick import Kick
 from jaxga.algorithms.auto.multistart import Multistart
+from jaxga.algorithms.auto.neighbour import Neighbour
 from jaxga.algorithms.auto.retest import Retest
 from jaxga.algorithms.auto.scan import Scan
 from jaxga.algorithms.auto.stage import Stage
@@ -18,18 +25,25 @@ from jaxga.algorithms.restarts import Restarts
 from jaxga.checks import check_count
 from jaxga.core.algorithm import Algorithm
 from jaxga.core.evaluator import Evaluator
-from jaxga.local import BFGS, LBFGS
+from jaxga.local import BFGS, LBFGS, SQP, sqp
 from jaxga.operators import Elitist
 from jaxga.pytree import Count
+from jaxga.spaces import Space
 from jaxga.stop import Converged
 
-# Steps for each gene after which the first population hands over. A feasible edge is slow going.
-_ALLOWANCE, _CONSTRAINED_ALLOWANCE = 5, 150
+# Steps for each gene after which the first population hands over: to a descent, to SQP, to annealing, and
+# where it must crawl along the edge of a feasible region by itself.
+_ALLOWANCE, _EDGED_ALLOWANCE, _GA_ALLOWANCE, _CRAWLING_ALLOWANCE = 5, 3, 2, 150
+_SLOW_GROWTH = 2.0  # of an allowance, where the stages that follow do most of the work
+_SLACK = 0.02  # of a constraint's size: wide enough for a population to move along an equality
 # Constraints tie genes together, so that most must move at once. Without them, DE is there for the axes.
 _CROSSOVER_RATE, _CONSTRAINED_CROSSOVER_RATE = 0.3, 0.9
 _SMALLEST_GA = 32  # fewer members lose the variety that discrete genes cannot regain by small steps
-# Discrete genes, constraints and noise slow a population down, so their epochs get so many times the funds.
+# Discrete genes, noise and crawling slow a population down, so their epochs get so many times the funds.
 _SLOW_FUNDS = 5
+_EDGED_STARTS = 3  # in a calm epoch: constraints cut a bowl into valleys that no scan shows
+_WALK, _PATIENCE = 4, 2  # the first annealing, and a local search, try so many times a point's neighbours
+_MOST_PARTNERS = 50  # a gene finds one for an exchange among so many
 
 
 class Auto(Algorithm):
@@ -62,27 +76,40 @@ def recipe(evaluator: Evaluator) -> Stages:
     exact = "real" in kinds and not evaluator.noisy
     plain = space.is_real and exact and not constrained
     costly = evaluator.is_costly and exact and not constrained
+    edged = constrained and exact and size <= sqp.MAX_GENES
+    discrete = not space.is_real and not evaluator.noisy
 
     # A stall must outlast the time that a population takes to learn the shape of its valley.
     converged = Converged(patience=20 + 4 * size)
-    allowance = (size + 2) * (_CONSTRAINED_ALLOWANCE if constrained else _ALLOWANCE) * space.is_real
+    allowance = (size + 2) * (_CRAWLING_ALLOWANCE if constrained else _ALLOWANCE) * space.is_real
     # Constraints and discrete genes make narrow optima, which a small population misses.
     block = default_block(space) * (1 if space.is_real and not constrained else 2)
+    members = max(_SMALLEST_GA, default_block(space))
     # CMA needs genes with an order, and crawls along the edge of a feasible region.
     cma_opens = kinds <= {"real", "integer"} and not constrained
     cma = screening.ScreenedCMA() if costly and plain and size <= screening.MAX_GENES else CMA()
 
+    def explore(engine: Algorithm, steps: int, **options: Any) -> Explore:
+        return Explore(engine, converged, steps * (size + 2), growth=_SLOW_GROWTH, **options)
+
     stages: dict[str, Stage] = {}
     if "permutation" not in kinds and kinds != {"categorical"}:
-        rate = _CONSTRAINED_CROSSOVER_RATE if constrained else _CROSSOVER_RATE
-        stages["de"] = Explore(DE(block, rate), converged, allowance)
+        de = DE(block, _CONSTRAINED_CROSSOVER_RATE if constrained else _CROSSOVER_RATE)
+        stages["de"] = (
+            explore(de, _EDGED_ALLOWANCE, slack=_SLACK) if edged else Explore(de, converged, allowance)
+        )
     if not space.is_real:
-        ga = GA(max(_SMALLEST_GA, default_block(space)), replacement=Elitist()).specialize(evaluator)
-        stages["ga"] = Explore(ga, converged, until_stall=True)
+        ga = GA(members, replacement=Elitist()).specialize(evaluator)
+        brief = edged or (discrete and kinds == {"permutation"})
+        stages["ga"] = explore(ga, _GA_ALLOWANCE * brief, until_stall=True)
+    if discrete:
+        stages["exhaust"] = Exhaust(members)
     if lbfgs is not None:
         stages["descend"] = Descend(lbfgs)
     if costly:  # a bowl takes about two iterations for each gene, and a bent valley ten
         stages["bfgs"] = Descend(BFGS(50 + 20 * size, default_block(space)), sparing=True)
+    if edged:
+        stages["sqp"] = Descend(SQP(100 + 20 * size, default_block(space)).specialize(evaluator))
     if "real" in kinds or cma_opens:  # CMA hands over only to a gradient, and is else its own best finisher
         stages["converge"] = Converge(cma, converged, 0 if lbfgs is None else allowance)
     stages["retest"] = Retest()
@@ -92,14 +119,26 @@ def recipe(evaluator: Evaluator) -> Stages:
         stages["scan"] = Scan(sparing=lbfgs is None)
     if plain:
         stages["hop"] = Hop(sparing=lbfgs is None)
-    if plain and costly:
-        stages["multistart"] = Multistart()
+    if discrete:
+        steps = -(-_neighbours(space) // members)
+        stages["anneal"] = Anneal(0 if "real" in kinds else _WALK * steps, 1 + _PATIENCE * steps, members)
+    if discrete and edged:
+        stages["neighbour"] = Neighbour()
+    if space.is_real and (costly or edged):
+        stages["multistart"] = Multistart(_EDGED_STARTS) if edged else Multistart()
         stages["kick"] = Kick()
 
     # About twice what CMA needs to learn the shape of a badly conditioned valley and to reach its bottom.
-    funds = (100 * size**2 + 1000 * size) * (1 if plain else _SLOW_FUNDS)
+    funds = (100 * size**2 + 1000 * size) * (1 if plain or (edged and space.is_real) else _SLOW_FUNDS)
     openers = ["converge"] * cma_opens + ["de", "ga"]
     return Stages.of(stages, openers, funds, calm_opener="multistart", first_opener="guess")
+
+
+def _neighbours(space: Space) -> int:
+    """About how many points lie one discrete move from a given one."""
+    orderings = sum(variable.size**2 for variable in space.variables if variable.kind == "permutation")
+    leveled = int(np.isin(space.kinds, ["integer", "categorical"]).sum())
+    return orderings + leveled * min(leveled + 2, _MOST_PARTNERS)
 
 
 def _gradient_descent(evaluator: Evaluator) -> LBFGS | None:

@@ -116,7 +116,7 @@ class Descend(Stage):
 
         # As for a population, the resolution is what the cost varies by within the confirming width.
         rise = jnp.minimum(space.size * (width / outlook.softest) ** 2, coarsest_resolution(findings.scale))
-        resolution = jnp.where(outlook.smooth, rise, findings.resolution)
+        resolution = jnp.where(outlook.smooth, jnp.maximum(rise, outlook.accuracy), findings.resolution)
         resolution = jnp.where(given_up, AGREEING_RESOLUTIONS * state.promise, resolution)
         own = findings.replace(resolution=resolution, width=jnp.zeros_like(rise)).reaching(best)
         own = own.replace(smooth=settled, stalled=findings.stalled & ~settled)
@@ -126,12 +126,15 @@ class Descend(Stage):
         spans = jnp.where(
             local.cost < lead.cost, width / _SPANS_IN_CONFIRMING_WIDTH * (space.levels == 0), lead.spans
         )
-        still_open = ~(failed | settled | given_up)
+        # A start that leads to no feasible point tells nothing, and another costs less than a population.
+        astray = findings.calm & ~evaluator.is_feasible(local.cost)
+        still_open = ~(failed | settled | given_up | astray)
         apart = jnp.max(jnp.abs(local.genome - findings.optimum)) > _APART
         differs = jnp.abs(local.cost - findings.cost) > reached.margin
         rivalled = findings.is_detour & outlook.smooth & apart & differs
+        rivalled |= outlook.jagged
         bottom = jnp.where(state.repeats, findings.cost, local.cost)
-        return state, reached.replace(
+        reached = reached.replace(
             lead=lead.replace(
                 genome=best.genome, cost=best.cost, spans=spans.astype(space.dtype), open=still_open
             ),
@@ -139,5 +142,11 @@ class Descend(Stage):
             arrived=(findings.record < jnp.inf)
             & (state.confirms | (bottom < findings.record + reached.margin)),
             rugged=findings.rugged | rivalled,
-            calm=findings.calm & ~rivalled & (settled | state.repeats),
+            calm=findings.calm & ~rivalled & (settled | state.repeats | astray),
+        )
+        if evaluator.constraints is None:
+            return state, reached
+        # If the epoch's first lead was only forgiven, its best point is still to be followed.
+        return state, reached.leading_to(
+            best.genome, best.cost, lead.spans, space, failed & (lead.number == 1)
         )

@@ -88,7 +88,8 @@ class Stages(Algorithm):
 
     def signals(self, state: StagesState) -> dict[str, Array]:
         told = ("optimum", "cost", "resolution", "rugged", "confirms", "descents_pay")
-        return {"finished": state.finished, **{name: getattr(state.findings, name) for name in told}}
+        signals = {name: getattr(state.findings, name) for name in told}
+        return {"finished": state.finished, "exhausted": state.findings.proved, **signals}
 
     def finalists(self, state: StagesState) -> Array:
         return jnp.concatenate([state.findings.centre[None], state.findings.members.genomes])
@@ -119,6 +120,10 @@ class Stages(Algorithm):
         )
 
     def step(self, state: StagesState, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[Any, Tally]:
+        evaluator = evaluator.replace(recalls="real" not in evaluator.space.kinds and not evaluator.noisy)
+        for name, stage in self._named():
+            if (takes_over := stage.takes_over(state.slots[name].state, evaluator)) is not None:
+                state = select(takes_over & (tally.evaluations == 0), _opened_by(name, state), state)
         slots, findings, done = {}, state.findings, jnp.bool_(False)
         before = tally.evaluations
         for name, stage in self._named():

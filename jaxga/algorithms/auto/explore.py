@@ -12,7 +12,7 @@ from jaxga.algorithms.auto.stage import Stage
 from jaxga.core.algorithm import Algorithm
 from jaxga.core.evaluator import Best, Evaluator, Tally
 from jaxga.core.population import Population
-from jaxga.pytree import Count, Module, static
+from jaxga.pytree import Count, Module, Scalar, static
 from jaxga.spaces import Space
 from jaxga.stop import Converged, Observation
 from jaxga.stop.converged import STALLED, ConvergedState, width
@@ -45,21 +45,24 @@ class Explore(Stage):
         allowance: The steps after which the smallest population hands over, if it has not chosen a valley
             sooner. With 0 it runs until it has converged.
         until_stall: Only a stall ends it, since the engine goes on mutating after its members are equal.
+        growth: Of the allowance, from one round of the openers to the next.
+        slack: Where feasible points are scarce, the engine is forgiven this share of each constraint's size,
+            after Takahama and Sakai (2006). It needs a descent to follow, which repairs its lead.
     """
 
     engine: Algorithm
     converged: Converged
     allowance: Count = 0
     until_stall: bool = static(default=False)
+    growth: Scalar = _ALLOWANCE_GROWTH
+    slack: Scalar | None = None
 
     def block_size(self, space: Space) -> int | None:
         return self.engine.block_size(space)
 
     def init(self, key: Array, space: Space, growth: Array, record: Array) -> EngineState:
         engine = self.engine.restart(key, space, growth, record)
-        allowance = jnp.minimum(
-            self.allowance * _ALLOWANCE_GROWTH ** jnp.minimum(growth, 20), _LONGEST_ALLOWANCE
-        )
+        allowance = jnp.minimum(self.allowance * self.growth ** jnp.minimum(growth, 20), _LONGEST_ALLOWANCE)
         return self.started(engine, jnp.full_like(record, jnp.inf), record, allowance.astype(np.int32))
 
     def started(self, engine: Any, best: Array, record: Array, allowance: Array) -> EngineState:
@@ -77,6 +80,10 @@ class Explore(Stage):
     def step(
         self, state: EngineState, findings: Findings, tally: Tally, key: Array, evaluator: Evaluator
     ) -> tuple[EngineState, Findings, Tally]:
+        allowance = state.allowance
+        if self.slack is not None:  # under noise no descent can take over, so the engine goes to the bottom
+            evaluator = evaluator.replace(slack=self.slack * ~findings.met_noise)
+            allowance *= ~findings.met_noise
         engine, tally = self.engine.step(state.engine, tally, key, evaluator)
         everyone = self.engine.members(engine)
         members = jax.tree.map(lambda rows: rows[: findings.members.size], everyone)
@@ -90,11 +97,12 @@ class Explore(Stage):
         watch, fired = self.converged.update(state.watch, seen)
 
         settled = watch.waited >= self.converged.patience if self.until_stall else fired > 0
-        # Along the edge of a feasible region, a narrow population may still have far to go.
-        focused = (width(genomes) < _FOCUSED) & (evaluator.constraints is None)
+        # Along a feasible edge a narrow population may still have far to go, unless a descent takes over.
+        focused = (width(genomes) < _FOCUSED) & (evaluator.constraints is None or self.slack is not None)
+        focused &= "real" in evaluator.space.kinds
         # No epoch may swallow the budget. One that has spent its funds gets as much again to finish with.
         settled |= findings.spent // (1 + findings.lead.open) >= findings.funds
-        done = settled | ((state.allowance > 0) & (focused | (steps >= state.allowance)))
+        done = settled | ((allowance > 0) & (focused | (steps >= allowance)))
         state = state.replace(
             engine=engine, watch=watch, best=best, steps=steps, stalled=fired == STALLED, done=done
         )
@@ -106,7 +114,13 @@ class Explore(Stage):
         findings = self.outcome(state, findings, best, evaluator)
         spans = jnp.clip(jnp.std(findings.members.genomes, axis=0), _NARROWEST_LEAD, WIDE)
         rough = findings.rugged & (findings.width > _FOCUSED)
-        return state, findings.leading_to(findings.optimum, best.cost, spans, evaluator.space, rough=rough)
+        genome, cost = findings.optimum, best.cost
+        if self.slack is not None:  # a member that beats the best point does so by being forgiven
+            leader = findings.members.take(jnp.argmin(findings.members.costs))
+            forgiven = leader.costs < best.cost
+            genome = jnp.where(forgiven, leader.genomes, genome)
+            cost = jnp.where(forgiven & evaluator.is_feasible(cost), jnp.finfo(cost.dtype).max, cost)
+        return state, findings.leading_to(genome, cost, spans, evaluator.space, rough=rough)
 
     def outcome(self, state: EngineState, findings: Findings, best: Best, evaluator: Evaluator) -> Findings:
         """The findings after the engine's last step."""

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxga.algorithms.evidence import AGREEING_RESOLUTIONS
+from jaxga.core import ranking
 from jaxga.core.evaluator import Best
 from jaxga.core.observation import rounding
 from jaxga.core.population import Population
@@ -40,6 +41,7 @@ class Findings(Module):
     smooth: Array  # it is known to be the bottom of a bowl
     confirms: Array  # it was left on its way down to the record
     noisy: Array  # it has given several values
+    proved: Array  # every point of the space has been tried
 
     # The work.
     lead: Lead
@@ -58,6 +60,7 @@ class Findings(Module):
     record: Array  # the best outcome of the earlier epochs
     record_at: Array
     record_smooth: Array
+    met_noise: Array
     rugged: Array  # there are signs of other valleys
     calm: Array  # descents alone have served so far, and all have ended at one value
     calm_epochs: Array  # how many such epochs came before this one
@@ -66,7 +69,8 @@ class Findings(Module):
     @classmethod
     def blank(cls, genome: Array, block: int, record: Array, funds: Array) -> "Findings":
         unknown, none, no = jnp.full_like(record, jnp.inf), jnp.int32(0), jnp.bool_(False)
-        flags = "smooth confirms noisy stalled correlated idle arrived record_smooth rugged calm descents_pay"
+        flags = "smooth confirms noisy proved stalled correlated idle arrived"
+        flags += " record_smooth met_noise rugged calm descents_pay"
         return cls(
             **dict.fromkeys(flags.split(), no),
             **dict.fromkeys(["cost", "resolution", "scale", "width"], unknown),
@@ -85,6 +89,7 @@ class Findings(Module):
         return self.replace(
             record_at=jnp.where(last.cost <= last.record, last.optimum, last.record_at),
             record_smooth=jnp.where(overtook, last.smooth, last.record_smooth | (last.agrees & last.smooth)),
+            met_noise=last.met_noise | last.noisy,
             rugged=last.rugged | last.differs,
             calm=calm,
             calm_epochs=last.calm_epochs + calm,
@@ -93,10 +98,13 @@ class Findings(Module):
 
     def reaching(self, best: Best) -> "Findings":
         """With the epoch's best point as its outcome."""
+        # What tells violations apart would take all feasible points for one optimum.
+        outdated = ~ranking.is_feasible(self.resolution * 2.0**20) & ranking.is_feasible(best.cost)
+        outdated |= ~jnp.isfinite(self.resolution)
         return self.replace(
             optimum=best.genome,
             cost=best.cost,
-            resolution=jnp.maximum(jnp.nan_to_num(self.resolution, posinf=0), rounding(best.cost)),
+            resolution=jnp.maximum(jnp.where(outdated, 0, self.resolution), rounding(best.cost)),
             smooth=self.smooth & ~self.is_beaten_by(best.cost),
             confirms=self.confirms & (best.cost >= self.record),
         )

@@ -8,13 +8,14 @@ from jaxga.algorithms.auto.findings import WIDE, Findings
 from jaxga.algorithms.auto.stage import Stage
 from jaxga.core.evaluator import Best, Evaluator, Tally
 from jaxga.core.population import Population
-from jaxga.pytree import Module, select
+from jaxga.pytree import Count, Module, select
 from jaxga.spaces import Space
 from jaxga.stop.converged import spread_of
 
 # An epoch without a population makes this many descents, and more if they cost less than this. In a few
 # variables they are so cheap that a small second valley would else go unseen.
 _CALM_STARTS, _CALM_EVALUATIONS = 2, 130
+_MOST_VAIN_STARTS = 10  # that lead to no feasible point, before a population has a try
 # Of what the epoch has spent before. The larger is for a landscape on which descents have paid.
 _SHARE, _EARNED_SHARE = 0.1, 1.0
 
@@ -27,7 +28,13 @@ class MultistartState(Module):
 
 
 class Multistart(Stage):
-    """One of a block of random points becomes a lead. It can open an epoch."""
+    """One of a block of random points becomes a lead. It can open an epoch.
+
+    Attributes:
+        calm_starts: The descents in an epoch without a population.
+    """
+
+    calm_starts: Count = _CALM_STARTS
 
     def init(self, key: Array, space: Space, growth: Array, record: Array) -> MultistartState:
         return MultistartState(jnp.int32(0), jnp.int32(0), jnp.int32(0), jnp.bool_(False))
@@ -38,9 +45,10 @@ class Multistart(Stage):
         unopposed = (
             findings.calm
             & findings.smooth
-            & ((state.starts < _CALM_STARTS) | (findings.spent < _CALM_EVALUATIONS))
+            & ((state.starts < self.calm_starts) | (findings.spent < _CALM_EVALUATIONS))
         )
-        return (unopposed | (findings.has_rivals & funded)) & ~findings.noisy
+        seeking = findings.calm & ~evaluator.is_feasible(findings.cost) & (state.starts < _MOST_VAIN_STARTS)
+        return (seeking | unopposed | (findings.has_rivals & funded)) & ~findings.noisy
 
     def begin(self, state: MultistartState, findings: Findings, evaluator: Evaluator) -> MultistartState:
         before = jnp.where(state.starts > 0, state.before, findings.spent)
@@ -64,7 +72,8 @@ class Multistart(Stage):
         # The lowest point mostly leads to the widest valley again. One that is low although it lies far from
         # the best known point tells of another valley, so these two take turns.
         steepness = (members.costs - lowest) / jnp.sum((members.genomes - place) ** 2, axis=1)
-        seeking = (jnp.min(members.costs) > lowest) & (findings.calm | (state.starts % 2 == 0))
+        at_once = findings.calm & (evaluator.constraints is None)  # where the first descent can end early
+        seeking = (jnp.min(members.costs) > lowest) & (at_once | (state.starts % 2 == 0))
         start = members.take(jnp.argmin(jnp.where(seeking, steepness, members.costs)))
 
         spread = spread_of(members.costs, jnp.min(members.costs))

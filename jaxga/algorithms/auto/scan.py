@@ -75,7 +75,8 @@ class Scan(Stage):
         values = jnp.stack([even, nearby, near_bound, 1 - near_bound])[which]
         costs, tally = evaluator(tally, jnp.where(jnp.arange(space.size) == gene, values[:, None], genome))
 
-        ridged = jnp.any(costs[1:-1] > jnp.maximum(costs[:-2], costs[2:]) + findings.resolution)
+        beside = jnp.maximum(costs[:-2], costs[2:])
+        ridged = jnp.any(evaluator.is_feasible(beside) & (costs[1:-1] > beside + findings.resolution))
         unmoved = jnp.sum(jnp.abs(costs - findings.cost) <= findings.resolution) >= count // _IDLE_SHARE
         findings = findings.replace(
             rugged=findings.rugged | ((which <= _NEARBY) & ridged),

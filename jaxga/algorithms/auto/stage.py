@@ -21,6 +21,10 @@ class Stage(Module):
         """The state in a new epoch, ready to step if the stage opens it. `growth` asks for more members."""
         raise NotImplementedError
 
+    def takes_over(self, state: Any, evaluator: Evaluator) -> Array | None:
+        """Whether it opens the run in place of the usual stage, if that can depend on bounds and the cap."""
+        return None
+
     def is_due(self, state: Any, findings: Findings, evaluator: Evaluator) -> Array:
         """Whether it has work to do. Of the stages that have, the first in the list goes next."""
         raise NotImplementedError

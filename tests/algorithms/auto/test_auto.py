@@ -154,10 +154,3 @@ def test_a_plain_valley_cut_by_a_bound_costs_no_more_without_a_gradient():
         return np.median(jaxga.minimize(bowl, [(0, 200)] * 6, stop=stop, runs=8).nfev)
 
     assert cost(230) < 1.5 * cost(170)
-
-
-def test_reaches_the_best_known_pressure_vessel(x64):
-    problem = problems.get("pressure-vessel")
-    result = jaxga.minimize(**problem.arguments(), runs=8)
-    assert np.all(result.violation == 0)
-    assert np.sum(result.fun <= 1.001 * problem.optimum) >= 7

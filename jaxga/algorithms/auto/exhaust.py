@@ -1,0 +1,115 @@
+"""The stage that tries every point of a small discrete space, once."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxga import random
+from jaxga.algorithms.auto.findings import Findings
+from jaxga.algorithms.auto.stage import Stage
+from jaxga.core.evaluator import Best, Evaluator, Tally
+from jaxga.core.population import Population
+from jaxga.pytree import Module, static
+from jaxga.spaces import Space
+from jaxga.spaces.discrete import from_level, ranks, to_level
+
+MOST_POINTS = 6_000  # about what epochs would spend on agreeing, which proves nothing
+_STRIDE = 104_729  # a prime above that, so that its multiples visit every number, in a scattered order
+
+
+class ExhaustState(Module):
+    whole: Array  # it has left out no point; false in a run that an earlier release has begun
+    offset: Array
+    tried: Array
+    done: Array
+
+
+class Exhaust(Stage):
+    """Takes over a run from its start, if the space has no more points than `MOST_POINTS` and the cap."""
+
+    block: int = static()
+
+    def block_size(self, space: Space) -> int:
+        return self.block
+
+    def init(self, key: Array, space: Space, growth: Array, record: Array) -> ExhaustState:
+        offset = random.integers(key, (), MOST_POINTS)
+        return ExhaustState(jnp.bool_(True), offset, jnp.int32(0), jnp.bool_(False))
+
+    def takes_over(self, state: ExhaustState, evaluator: Evaluator) -> Array:
+        return state.whole & (_count(evaluator.space) <= jnp.minimum(evaluator.limit, MOST_POINTS))
+
+    def is_due(self, state: ExhaustState, findings: Findings, evaluator: Evaluator) -> Array:
+        return jnp.bool_(False)
+
+    def begin(self, state: ExhaustState, findings: Findings, evaluator: Evaluator) -> ExhaustState:
+        return state
+
+    def step(
+        self, state: ExhaustState, findings: Findings, tally: Tally, key: Array, evaluator: Evaluator
+    ) -> tuple[ExhaustState, Findings, Tally]:
+        space, places = evaluator.space, state.tried + jnp.arange(self.block, dtype=np.int32)
+        count = jnp.minimum(_count(space), MOST_POINTS).astype(np.int32)
+        if space.starts is None:
+            numbers = (state.offset + places * _STRIDE) % count
+        else:
+            numbers = _guesses_first(space, count, state.offset)[places]
+        genomes = _genomes(space, numbers)
+        # A checkpoint may have been resumed under a lower cap.
+        whole = state.whole & (evaluator.remaining(tally) >= jnp.sum(places < count))
+        costs, tally = evaluator(tally, genomes, places < count)
+        lowest = Population(genomes, costs).best(findings.members.size)
+        state = ExhaustState(whole, state.offset, places[-1] + 1, places[-1] + 1 >= count)
+        return state, findings.replace(members=lowest, proved=state.done & whole), tally
+
+    def conclude(
+        self, state: ExhaustState, findings: Findings, best: Best, evaluator: Evaluator
+    ) -> tuple[ExhaustState, Findings]:
+        return state, findings.reaching(best).replace(funds=jnp.int32(0))
+
+
+def _radices(space: Space) -> Array:
+    """A point's number has a digit for each gene. A permutation's are its Lehmer code."""
+    levels = space.levels
+    for variable, place in space.layout():
+        if variable.kind == "permutation":
+            levels = levels.at[place].set(jnp.arange(variable.size, 0, -1, np.int32))
+    return levels
+
+
+def _count(space: Space) -> Array:
+    radices = _radices(space).astype(np.float32)
+    return jnp.prod(jnp.where(radices == 0, jnp.inf, radices))
+
+
+def _place_values(radices: Array) -> Array:
+    return jnp.cumprod(jnp.concatenate([jnp.ones(1, np.int32), radices[:-1]]), dtype=np.int32).clip(1)
+
+
+def _genomes(space: Space, numbers: Array) -> Array:
+    radices = _radices(space).clip(1)
+    digits = numbers[:, None] // _place_values(radices) % radices
+    for variable, place in space.layout():
+        if variable.kind == "permutation" and math.factorial(min(variable.size, 9)) <= MOST_POINTS:
+            for gene in reversed(range(place.start, place.stop - 1)):
+                later = digits[:, gene + 1 : place.stop]
+                digits = digits.at[:, gene + 1 : place.stop].set(later + (later >= digits[:, gene, None]))
+    return from_level(digits.astype(space.dtype), space.levels.clip(1))
+
+
+def _guesses_first(space: Space, count: Array, offset: Array) -> Array:
+    """All the points' numbers, in the order in which they are tried."""
+    assert space.starts is not None
+    digits = to_level(space.starts, space.levels.clip(1))
+    for variable, place in space.layout():
+        if variable.kind == "permutation":
+            order = ranks(space.starts[:, place])
+            smaller_later = jnp.triu(order[:, :, None] > order[:, None, :])
+            digits = digits.at[:, place].set(jnp.sum(smaller_later, axis=2, dtype=np.int32))
+    guessed = jnp.sum(digits * _place_values(_radices(space).clip(1)), axis=1, dtype=np.int32)
+    numbers = jnp.arange(MOST_POINTS, dtype=np.int32)
+    turns = jnp.where(numbers < count, (offset + numbers * _STRIDE) % count, MOST_POINTS)
+    turns = turns.at[guessed].min(jnp.arange(-len(guessed), 0, dtype=np.int32), mode="drop")
+    return jnp.argsort(turns).astype(np.int32)

@@ -1,0 +1,30 @@
+"""The BFGS update of a factor of the inverse Hessian. All vectors are along the factor's columns."""
+
+import jax.numpy as jnp
+from jax import Array
+
+_MOST_WIDENING = 10  # of the factor in one iteration, so that one flat stretch cannot undo what it has learnt
+
+
+def updated(
+    factor: Array, stride: Array, before: Array, after: Array, most_widening: float = _MOST_WIDENING
+) -> tuple[Array, Array]:
+    """The factor, and the gradient `after` along its new columns. Without positive curvature, both stay."""
+    change = after - before
+    curvature = jnp.sum(stride * change)
+    # BFGS is slow to correct a factor that is too narrow, so all of it is widened at once (Al-Baali, 1998).
+    widening = jnp.where(
+        curvature > 0, jnp.clip(jnp.sqrt(jnp.sum(stride**2) / curvature), 1, most_widening), 1
+    )
+    factor, stride, change, after = factor * widening, stride / widening, change * widening, after * widening
+    pull = stride / (jnp.sqrt(curvature) * jnp.sqrt(jnp.sum(stride**2))) - change / curvature
+    pull = jnp.where((curvature > 0) & jnp.all(jnp.isfinite(pull)), pull, 0)
+    return factor + jnp.outer(product(factor, stride), pull), after + pull * jnp.sum(stride * after)
+
+
+def column_lengths(factor: Array) -> Array:
+    return jnp.max(jnp.abs(factor), axis=0)
+
+
+def product(matrix: Array, vector: Array) -> Array:
+    return jnp.sum(matrix * vector, axis=1)

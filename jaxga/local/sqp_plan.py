@@ -1,0 +1,68 @@
+"""One step of `SQP`: the best that a quadratic model of the cost allows under linear constraints."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxga.local.quadratic import solve_quadratic
+from jaxga.pytree import Module
+
+_DEEPENING = 4  # a step may go so many times as deep into a band as it is known to be
+
+
+class Model(Module):
+    """A point with the cost and then each constraint, and their gradients."""
+
+    position: Array
+    values: Array
+    slopes: Array
+
+    @property
+    def violations(self) -> Array:
+        return jnp.maximum(self.values[1:], 0)
+
+    @property
+    def steepness(self) -> Array:
+        """What each of `values` can change by, if every gene moves by 1."""
+        return jnp.sum(jnp.abs(self.slopes), axis=1)
+
+    @property
+    def normals(self) -> Array:
+        """The constraints' gradients, with a length of 1."""
+        tiny = jnp.finfo(self.slopes.dtype).tiny
+        rows = (self.slopes / jnp.maximum(self.steepness, tiny)[:, None])[1:]
+        return rows / jnp.maximum(jnp.linalg.norm(rows, axis=1), tiny)[:, None]
+
+
+class Plan(Module):
+    move: Array
+    stride: Array  # the same along the factor's columns
+    multipliers: Array
+    imbalance: Array  # the largest slope of the Lagrangian
+
+
+def planned(here: Model, factor: Array, depths: Array, margin: Array) -> Plan:
+    """One more variable relaxes the constraints that the step cannot meet, at a high price.
+
+    Args:
+        factor: Of the inverse Hessian.
+        depths: How far below zero each band has been, and +inf for other constraints.
+        margin: How far inside the constraints to aim, in shares of the box's width.
+    """
+    eps, steepness = float(jnp.finfo(factor.dtype).eps), here.steepness[1:]
+    slope, normals = here.slopes[0] @ factor, here.slopes[1:] @ factor
+    # The box may leave a constraint no inside, as when it switches a variable off.
+    deepest = here.values[1:] + jnp.sum(here.slopes[1:] * ((here.slopes[1:] < 0) - here.position), axis=1)
+    values = here.values[1:] + jnp.clip(-deepest / 2, 0, margin * steepness)
+    floors = jnp.maximum(_DEEPENING * jnp.maximum(depths, margin * steepness), 10 * eps**0.5 * steepness)
+    lacks = jnp.maximum(values, 0)
+    distances = jnp.where(steepness > 0, lacks / jnp.linalg.norm(normals, axis=1), 0)
+    price = eps**-0.2 * jnp.maximum(jnp.linalg.norm(slope), jnp.max(distances, initial=0))
+    relaxing = jnp.where(lacks > 0, -lacks / price, 0)
+    rows = jnp.concatenate([normals, -normals, factor, -factor])
+    rows = jnp.column_stack([rows, jnp.pad(relaxing, (0, len(rows) - len(values)))])
+    limits = jnp.concatenate([-values, here.values[1:] + floors, 1 - here.position, here.position])
+    solution, multipliers = solve_quadratic(jnp.append(slope, 0), rows, limits)
+    above, below, at_high, at_low = jnp.split(multipliers, np.cumsum([len(values)] * 2 + [len(slope)]))
+    imbalance = jnp.max(jnp.abs(here.slopes[0] + (above - below) @ here.slopes[1:] + at_high - at_low))
+    return Plan(factor @ solution[:-1], solution[:-1], above - below, imbalance)

@@ -1,0 +1,79 @@
+"""A host function's answers in a discrete space, where a search keeps coming back to the same points."""
+
+import collections
+import hashlib
+from typing import Any
+
+import numpy as np
+
+from jaxga.objectives.constraints import SPARE
+
+MOST_BYTES = 2**27
+_BYTES_PER_ENTRY = 200  # what Python adds to the numbers
+_NAME_BYTES = 16
+
+
+class Memo:
+    """Each run has answers of its own, so that its counts do not depend on the others.
+
+    An answer is stamped with the run's count of evaluations, and is known only to later counts. So a step
+    that is taken twice, as after a checkpoint, counts the same both times. The least recently used go first.
+    """
+
+    def __init__(self) -> None:
+        self._runs: collections.OrderedDict[bytes, collections.OrderedDict[bytes, bytes]]
+        self._runs, self._bytes = collections.OrderedDict(), 0
+
+    @staticmethod
+    def names(rows: np.ndarray, salt: bytes = b"") -> list[bytes]:
+        return [hashlib.blake2b(salt + row.tobytes(), digest_size=_NAME_BYTES).digest() for row in rows]
+
+    def begin(self, run: bytes) -> None:
+        """The run starts afresh, and the function may have changed."""
+        self._bytes -= sum(map(_size, self._runs.pop(run, {}).values()))
+
+    def recall(self, run: bytes, count: int, point: bytes, values: np.ndarray) -> bool:
+        """Fill in the point's values if the run has paid for them."""
+        entry = self._runs.get(run, {}).get(point)  # type: ignore[call-overload]
+        if entry is None or (numbers := np.frombuffer(entry))[0] >= count:
+            return False
+        self._runs[run].move_to_end(point)
+        values[: len(numbers) - 1], values[len(numbers) - 1 :] = numbers[1:], SPARE
+        return True
+
+    def record(self, run: bytes, count: int, point: bytes, values: np.ndarray) -> None:
+        used = len(values) - int(np.argmax(values[::-1] != SPARE))
+        self._put(run, point, np.float64(count).tobytes() + values[:used].tobytes())
+
+    def _put(self, run: bytes, point: bytes, entry: bytes) -> None:
+        entries = self._runs.setdefault(run, collections.OrderedDict())
+        self._runs.move_to_end(run)
+        self._bytes += _size(entry) - (_size(entries[point]) if point in entries else 0)
+        entries[point] = entry
+        while self._bytes > MOST_BYTES:
+            oldest = next(iter(self._runs.values()))
+            self._bytes -= _size(oldest.popitem(last=False)[1])
+            if not oldest:
+                self._runs.popitem(last=False)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """For a checkpoint, which may ask while the search goes on."""
+        rows = [
+            (run + point, entry)
+            for run, own in list(self._runs.items())
+            for point, entry in list(own.items())
+        ]
+        return {
+            "names": np.frombuffer(b"".join(name for name, _ in rows), np.uint8),
+            "lengths": np.array([len(entry) for _, entry in rows], np.int32),
+            "entries": np.frombuffer(b"".join(entry for _, entry in rows), np.uint8),
+        }
+
+    def inherit(self, names: np.ndarray, lengths: np.ndarray, entries: Any) -> None:
+        pieces = np.split(entries, np.cumsum(lengths))
+        for (run, point), entry in zip(names.reshape(-1, 2, _NAME_BYTES), pieces, strict=False):
+            self._put(run.tobytes(), point.tobytes(), entry.tobytes())
+
+
+def _size(entry: bytes) -> int:
+    return len(entry) + _BYTES_PER_ENTRY

@@ -120,8 +120,10 @@ def plot(summaries, path):
         point, ours = (row["evaluations"], 100 * row["solved"]), label.startswith("jaxga")
         axes.scatter(*point, color="tab:red" if ours else "tab:gray", zorder=3)
         text = label.removeprefix("jaxga ") if ours and not label.endswith("(1)") else label
-        above = ours and not label.endswith("(2)")
-        axes.annotate(text, point, (0, 7 if above else -14), textcoords="offset points", ha="center", size=9)
+        # Auto's points lie close together, so their labels go to the left, below and to the right.
+        sides = {"jaxga Auto(1)": ((-7, -3), "right"), "jaxga Auto(3)": ((7, -3), "left")}
+        offset, side = sides.get(label, ((0, -14), "center"))
+        axes.annotate(text, point, offset, textcoords="offset points", ha=side, size=9)
     axes.set(xscale="log", xlim=(1e3, 2.5e5), ylim=(0, 100), ylabel="Solved to 1e-6 (%)")
     axes.set(xlabel="Evaluations until the solver's own stop (geometric mean)", title="BBOB, own stopping")
     axes.grid(alpha=0.3)

@@ -42,7 +42,8 @@ def test_an_old_checkpoint_gives_its_result_and_goes_on(kept, tmp_path):
     assert stored.fun == (stored.x[0] - 1) ** 2 + 3 * (stored.x[1] + 2) ** 2
     result, calls = run(name, path, 20_000)
     assert calls < result.nfev
-    assert result.fun < stored.fun
+    assert result.nfev > SPENT
+    assert result.fun < max(stored.fun, 1e-26)  # a descent may have reached the bottom, to rounding, already
     np.testing.assert_allclose(result.x, [1, -2], atol=1e-3)
 
 

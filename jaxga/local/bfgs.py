@@ -61,13 +61,17 @@ class BFGS(LocalSearch):
 
     Attributes:
         block: The most points evaluated in one step; by default one for each variable.
+        overtime: It may take this many times the steps for as long as no line search has failed. A long,
+            bent valley is then followed to its end, while a kink is soon given up.
     """
 
     iterations: Count = 200
     block: int | None = static(default=None)
+    overtime: Count = 1
 
     def __post_init__(self) -> None:
         check_count("iterations", self.iterations)
+        check_count("overtime", self.overtime)
         if self.block is not None:
             check_size("block", self.block)
 
@@ -148,7 +152,8 @@ class BFGS(LocalSearch):
         probed = select(complete, _after_probes(probed, jnp.arange(size) < count), probed)
         state = select(searching, _after_trial(state, costs[0], direction, count), probed)
         tally = tally.replace(gradients=tally.gradients + (complete & tally.active & ~tally.halted))
-        spent = (state.iteration > self.iterations) | ~evaluator.is_feasible(state.cost) | (cost == -jnp.inf)
+        spent = (state.iteration - 1) // jnp.where(state.central, 1, self.overtime) >= self.iterations
+        spent |= ~evaluator.is_feasible(state.cost) | (cost == -jnp.inf)
         return state.replace(done=state.done | spent), tally
 
 

@@ -43,6 +43,7 @@ _SMALLEST_GA = 32  # fewer members lose the variety that discrete genes cannot r
 _SLOW_FUNDS = 5
 _EDGED_STARTS = 3  # in a calm epoch: constraints cut a bowl into valleys that no scan shows
 _WALK, _PATIENCE = 4, 2  # the first annealing, and a local search, try so many times a point's neighbours
+_OVERTIME = 8  # along a bent valley with a flat bottom, BFGS gains a decade in a quarter of CMA's calls
 _MOST_PARTNERS = 50  # a gene finds one for an exchange among so many
 
 
@@ -107,7 +108,7 @@ def recipe(evaluator: Evaluator) -> Stages:
     if lbfgs is not None:
         stages["descend"] = Descend(lbfgs)
     if costly:  # a bowl takes about two iterations for each gene, and a bent valley ten
-        stages["bfgs"] = Descend(BFGS(50 + 20 * size, default_block(space)), sparing=True)
+        stages["bfgs"] = Descend(BFGS(50 + 20 * size, default_block(space), _OVERTIME), sparing=True)
     if edged:
         stages["sqp"] = Descend(SQP(100 + 20 * size, default_block(space)).specialize(evaluator))
     if "real" in kinds or cma_opens:  # CMA hands over only to a gradient, and is else its own best finisher

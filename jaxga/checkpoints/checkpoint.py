@@ -19,7 +19,7 @@ from jaxga.engine import status
 from jaxga.engine.ask_tell import AskTell, each_run
 from jaxga.engine.result import Result
 from jaxga.engine.search import Search, State
-from jaxga.objectives.callback import HostFunction
+from jaxga.objectives.callback import host_functions
 from jaxga.objectives.memo import Memo
 
 
@@ -132,9 +132,7 @@ def _core(search: Any) -> Search:
 
 
 def _memos(search: Search) -> dict[str, Memo]:
-    functions = search.evaluator.objective, search.evaluator.constraints
-    bindings = [function.binding for function in functions if isinstance(function, HostFunction)]
-    return {f"memo.{binding.role}": binding.memo for binding in bindings}
+    return {f"memo.{each.binding.role}": each.binding.memo for each in host_functions(search.evaluator)}
 
 
 def _memo_arrays(search: Search) -> dict[str, np.ndarray]:

@@ -16,7 +16,7 @@ from jaxga.drivers.supervisor import Supervisor
 from jaxga.drivers.team import Team
 from jaxga.engine.result import Result
 from jaxga.engine.search import Search
-from jaxga.objectives.callback import HostFunction
+from jaxga.objectives.callback import host_functions
 from jaxga.tracing.programs import program
 
 # The state of all lanes should stay in a CPU core's cache, whereas a GPU needs many lanes to be busy.
@@ -84,9 +84,7 @@ def _divide(runs: range, parts: int) -> list[range]:
 
 def _plan(search: Search, words: Any, runs: range, devices: list[Any]) -> list[Lanes]:
     lane_bytes = _lane_bytes(search, words)
-    hosted = any(
-        isinstance(f, HostFunction) for f in (search.evaluator.objective, search.evaluator.constraints)
-    )
+    hosted = bool(host_functions(search.evaluator))
     on_cpu = (devices[0] or jax.local_devices()[0]).platform == "cpu"
     budget = _HOST_BYTES if hosted else _CPU_BYTES if on_cpu else _ACCELERATOR_BYTES
     widest = 1 << (max(budget // lane_bytes, 1).bit_length() - 1)

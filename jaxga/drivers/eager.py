@@ -13,7 +13,7 @@ from jaxga.drivers.single import run_single
 from jaxga.drivers.supervisor import Supervisor
 from jaxga.engine.result import Interrupted, Result, without_spare_slots
 from jaxga.engine.search import Search
-from jaxga.objectives.callback import HostFunction
+from jaxga.objectives.callback import host_functions
 
 
 def run_eagerly(
@@ -26,8 +26,7 @@ def run_eagerly(
     path: Any = None,
 ) -> Result:
     """The search starts from the first of `keys`. A checkpoint may have started from another."""
-    functions = search.evaluator.objective, search.evaluator.constraints
-    hosted = [function for function in functions if isinstance(function, HostFunction)]
+    hosted = host_functions(search.evaluator)
     keys = jax.device_get(keys)  # a key may be bound to another device
     words = keys[0]
     try:

@@ -35,6 +35,10 @@ class LocalSearch(Module):
         """Likewise, where the bottom is thought to lie within `reach`, a share of the box's width."""
         return self.init(genome, cost)
 
+    def walled(self, state: Any, walls: Array) -> Any:
+        """A state that stays `walls[0]` above the lower bounds and `walls[1]` below the upper, if it can."""
+        return state
+
     def step(self, state: Any, tally: Tally, evaluator: Evaluator) -> tuple[Any, Tally]:
         raise NotImplementedError
 

@@ -41,6 +41,7 @@ class SQPState(Module):
     promise: Array  # the fall in merit that the plan expects
     share: Array  # of the move, in the next trial or the last step
     reach: Array
+    box: Array  # the lowest and the highest value of each gene
     factor: Array  # of the inverse Hessian of the Lagrangian
     penalties: Array
     depths: Array  # how far below zero each constraint has been
@@ -95,6 +96,7 @@ class SQP(LocalSearch):
             before=model,
             plan=Plan(zeros, zeros, each, zero),
             reach=zero + _FIRST_REACH,
+            box=jnp.stack([zeros, zeros + 1]),
             factor=jnp.diag(zeros),
             penalties=each,
             depths=each,
@@ -106,6 +108,9 @@ class SQP(LocalSearch):
 
     def init_within(self, genome: Array, cost: Array, reach: Array) -> SQPState:
         return self.init(genome, cost).replace(reach=jnp.clip(reach, _FIRST_REACH / 10, _FIRST_REACH))
+
+    def walled(self, state: SQPState, walls: Array) -> SQPState:
+        return state.replace(box=jnp.stack([walls[0], 1 - walls[1]]))
 
     def outlook(self, state: SQPState) -> Outlook:
         # The iterate may have left a better point behind.
@@ -119,7 +124,7 @@ class SQP(LocalSearch):
         movable = evaluator.space.levels == 0
         rows = jnp.arange(1 if evaluator.has_derivatives else self.block_size(evaluator.space))
         probed = probing & movable & (jnp.cumsum(movable) == 1 + state.filled + rows[:, None])
-        trial = _moved(here.position, state.share * state.plan.move)
+        trial = _moved(here.position, state.share * state.plan.move, *state.box)
         genomes = jnp.where(probing, here.position + jnp.where(probed, _probe_steps(state), 0), trial)
         found, tally = evaluator.outcome(tally, genomes, jnp.where(probing, probed.any(axis=1), rows == 0))
         values, lowest = _joined(evaluator.sign * found.values, found.constraints), jnp.argmin(found.costs)
@@ -149,7 +154,9 @@ class SQP(LocalSearch):
         here = state.here.replace(slopes=jnp.where(jnp.isfinite(slopes) & movable, slopes, 0))
         state = _learnt(state.replace(here=here), movable)
         aim = here.replace(slopes=here.slopes.at[0].multiply(state.repairs == 0))
-        plan = planned(aim, state.factor, jnp.where(state.banded, state.depths, jnp.inf), state.margin)
+        plan = planned(
+            aim, state.factor, jnp.where(state.banded, state.depths, jnp.inf), state.margin, state.box
+        )
         judged = _judged(state.replace(plan=plan), state.iteration >= self.iterations)
         return judged.replace(accuracy=jnp.where(jnp.all(jnp.isfinite(slopes[0])), judged.accuracy, 0)), tally
 
@@ -159,18 +166,18 @@ def _joined(cost: Array, constraints: Array | None) -> Array:
     return cost[:, None] if constraints is None else jnp.concatenate([cost[:, None], constraints], axis=1)
 
 
-def _moved(position: Array, move: Array) -> Array:
+def _moved(position: Array, move: Array, low: Array, high: Array) -> Array:
     """A gene that comes within rounding of a bound lands on it, since a constraint may pin it there."""
     there, noise = position + move, _ROUNDINGS * jnp.finfo(move.dtype).eps * jnp.max(jnp.abs(move))
-    return jnp.where(there < noise, 0, jnp.where(there > 1 - noise, 1, there))
+    return jnp.where(there < low + noise, low, jnp.where(there > high - noise, high, there))
 
 
 def _probe_steps(state: SQPState) -> Array:
     """Into the box, and away from the crease along the middle of each band."""
-    position = state.here.position
+    position, (low, high) = state.here.position, state.box
     width = float(jnp.finfo(position.dtype).eps) ** 0.5 / jnp.where(jnp.any(state.banded), 10, 1)
     outward = jnp.sum(jnp.where(state.banded[:, None], state.before.normals, 0), axis=0)
-    upward = (position < width) | ((outward >= 0) & (position <= 1 - width))
+    upward = (position < low + width) | ((outward >= 0) & (position <= high - width))
     return jnp.where(upward, width, -width).astype(position.dtype)
 
 

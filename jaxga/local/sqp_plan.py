@@ -41,18 +41,20 @@ class Plan(Module):
     imbalance: Array  # the largest slope of the Lagrangian
 
 
-def planned(here: Model, factor: Array, depths: Array, margin: Array) -> Plan:
+def planned(here: Model, factor: Array, depths: Array, margin: Array, box: Array) -> Plan:
     """One more variable relaxes the constraints that the step cannot meet, at a high price.
 
     Args:
         factor: Of the inverse Hessian.
         depths: How far below zero each band has been, and +inf for other constraints.
         margin: How far inside the constraints to aim, in shares of the box's width.
+        box: The lowest and the highest value of each gene.
     """
     eps, steepness = float(jnp.finfo(factor.dtype).eps), here.steepness[1:]
     slope, normals = here.slopes[0] @ factor, here.slopes[1:] @ factor
     # The box may leave a constraint no inside, as when it switches a variable off.
-    deepest = here.values[1:] + jnp.sum(here.slopes[1:] * ((here.slopes[1:] < 0) - here.position), axis=1)
+    down, up = box - here.position
+    deepest = here.values[1:] + jnp.sum(here.slopes[1:] * jnp.where(here.slopes[1:] < 0, up, down), axis=1)
     values = here.values[1:] + jnp.clip(-deepest / 2, 0, margin * steepness)
     floors = jnp.maximum(_DEEPENING * jnp.maximum(depths, margin * steepness), 10 * eps**0.5 * steepness)
     lacks = jnp.maximum(values, 0)
@@ -61,7 +63,7 @@ def planned(here: Model, factor: Array, depths: Array, margin: Array) -> Plan:
     relaxing = jnp.where(lacks > 0, -lacks / price, 0)
     rows = jnp.concatenate([normals, -normals, factor, -factor])
     rows = jnp.column_stack([rows, jnp.pad(relaxing, (0, len(rows) - len(values)))])
-    limits = jnp.concatenate([-values, here.values[1:] + floors, 1 - here.position, here.position])
+    limits = jnp.concatenate([-values, here.values[1:] + floors, up, -down])
     solution, multipliers = solve_quadratic(jnp.append(slope, 0), rows, limits)
     above, below, at_high, at_low = jnp.split(multipliers, np.cumsum([len(values)] * 2 + [len(slope)]))
     imbalance = jnp.max(jnp.abs(here.slopes[0] + (above - below) @ here.slopes[1:] + at_high - at_low))

@@ -13,7 +13,7 @@ from jaxga.moves.draws import below
 from jaxga.pytree import Module
 
 _SWAP, _CYCLE, _REVERSE, _INSERT = range(4)
-_ANY, _CLOSE, _REMEMBERED = range(3)
+_CLOSE, _REMEMBERED = 1, 2  # where a move reaches; with 0, anywhere
 KINDS, DRAWS = 12, 6
 _REMEMBERED_ENTRIES = 8
 _CLOSE_PLACES, _LONGEST_PIECE = 4, 3

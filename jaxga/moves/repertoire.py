@@ -13,6 +13,7 @@ from jaxga.spaces import Space
 from jaxga.spaces.discrete import from_level, ranks, to_level
 
 _FORGETTING = 0.005  # in each block
+_MOST_PARTNERS = 50  # a gene finds one for an exchange among so many
 _FLOOR = 0.5  # of an even chance, which every kind and every gene keeps, so that it can come back
 
 
@@ -33,14 +34,21 @@ class Repertoire(Module):
 
     @classmethod
     def blank(cls, space: Space) -> "Repertoire":
-        memories = tuple(Orderings.blank(place.stop - place.start) for place in _permutations(space))
+        memories = tuple(Orderings.blank(place.stop - place.start) for place in permutations(space))
         kinds = jnp.zeros(len(memories) * orderings.KINDS + _leveled(space).any() * levels.KINDS, np.float32)
         return cls(kinds, kinds, jnp.zeros(space.size, np.float32), memories)
 
     @staticmethod
+    def neighbours(space: Space) -> int:
+        """About how many points lie one move from a given one."""
+        leveled = int(_leveled(space).sum())
+        reorderings = sum((place.stop - place.start) ** 2 for place in permutations(space))
+        return reorderings + leveled * min(leveled + 2, _MOST_PARTNERS)
+
+    @staticmethod
     def levels_of(genome: Array, space: Space) -> Array:
         own = to_level(genome, space.levels.clip(1))
-        for place in _permutations(space):
+        for place in permutations(space):
             own = own.at[place].set(ranks(genome[place]))
         return own
 
@@ -53,7 +61,7 @@ class Repertoire(Module):
         draws = jax.random.uniform(key, (1 + max(levels.DRAWS, orderings.DRAWS), count, 1), np.float32)
         kinds = weighted(draws[-1], _chances(self.rewards / jnp.maximum(self.tries, 1), True))
         rows, first = jnp.broadcast_to(own, (count, space.size)), 0
-        for place, memory in zip(_permutations(space), self.orderings, strict=True):
+        for place, memory in zip(permutations(space), self.orderings, strict=True):
             chosen = (kinds >= first) & (kinds < first + orderings.KINDS)
             moved = memory.moved(own[place], (kinds - first) % orderings.KINDS, draws)
             rows, first = rows.at[:, place].set(jnp.where(chosen, moved, own[place])), first + orderings.KINDS
@@ -73,7 +81,7 @@ class Repertoire(Module):
         def updated(totals: Array, amounts: Array) -> Array:
             return (1 - _FORGETTING) * totals + jnp.sum(amounts, axis=0, dtype=np.float32)
 
-        memories = zip(_permutations(space), self.orderings, strict=True)
+        memories = zip(permutations(space), self.orderings, strict=True)
         return Repertoire(
             updated(self.tries, kinds),
             updated(self.rewards, kinds * rewards[:, None]),
@@ -82,7 +90,8 @@ class Repertoire(Module):
         )
 
 
-def _permutations(space: Space) -> list[slice]:
+def permutations(space: Space) -> list[slice]:
+    """The genes of each."""
     return [place for variable, place in space.layout() if variable.kind == "permutation"]
 
 

@@ -15,7 +15,7 @@ from jaxga.settings import Settings
 from jaxga.spaces import Space
 from jaxga.tracing.arguments import Template
 
-SKIPPED, DONE, HALTED, RECALLED = range(4)  # what has become of a point
+DONE, HALTED, RECALLED = range(1, 4)  # what has become of a point that was wanted
 
 # Has the thread that called the search do some work, and waits for it.
 Delegate = Callable[[Callable[[], None]], None]

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxga.checks import is_key
+from jaxga.core.evaluator import Evaluator
 from jaxga.core.function import Answer, Function
 from jaxga.objectives.binding import DONE, HALTED, RECALLED, Binding
 from jaxga.objectives.constraints import slots_for
@@ -86,6 +87,11 @@ class HostFunction(Function):
         flags = reply[:, 0]
         recalled = False if self.moment is None else flags == RECALLED
         return Answer(numbers[:, 0], (flags == DONE) | recalled, jnp.any(flags == HALTED), terms, recalled)
+
+
+def host_functions(evaluator: Evaluator) -> list[HostFunction]:
+    """Those among the objective and the constraints."""
+    return [each for each in (evaluator.objective, evaluator.constraints) if isinstance(each, HostFunction)]
 
 
 @dataclasses.dataclass(eq=False)

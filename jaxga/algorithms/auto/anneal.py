@@ -70,9 +70,6 @@ class Anneal(Stage):
     def is_due(self, state: AnnealState, findings: Findings, evaluator: Evaluator) -> Array:
         return (state.steps == 0) & ~findings.noisy
 
-    def begin(self, state: AnnealState, findings: Findings, evaluator: Evaluator) -> AnnealState:
-        return state
-
     def step(
         self, state: AnnealState, findings: Findings, tally: Tally, key: Array, evaluator: Evaluator
     ) -> tuple[AnnealState, Findings, Tally]:

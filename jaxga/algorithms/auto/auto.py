@@ -1,9 +1,8 @@
 from typing import Any
 
-import numpy as np
-
 from jaxga.algorithms.auto import screening
 from jaxga.algorithms.auto.anneal import Anneal
+from jaxga.algorithms.auto.cliff import Cliff
 from jaxga.algorithms.auto.converge import Converge
 from jaxga.algorithms.auto.descend import Descend
 from jaxga.algorithms.auto.epoch import Stages
@@ -26,9 +25,9 @@ from jaxga.checks import check_count
 from jaxga.core.algorithm import Algorithm
 from jaxga.core.evaluator import Evaluator
 from jaxga.local import BFGS, LBFGS, SQP, sqp
+from jaxga.moves import Repertoire
 from jaxga.operators import Elitist
 from jaxga.pytree import Count
-from jaxga.spaces import Space
 from jaxga.stop import Converged
 
 # Steps for each gene after which the first population hands over: to a descent, to SQP, to annealing, and
@@ -44,7 +43,6 @@ _SLOW_FUNDS = 5
 _EDGED_STARTS = 3  # in a calm epoch: constraints cut a bowl into valleys that no scan shows
 _WALK, _PATIENCE = 4, 2  # the first annealing, and a local search, try so many times a point's neighbours
 _OVERTIME = 8  # along a bent valley with a flat bottom, BFGS gains a decade in a quarter of CMA's calls
-_MOST_PARTNERS = 50  # a gene finds one for an exchange among so many
 
 
 class Auto(Algorithm):
@@ -118,10 +116,12 @@ def recipe(evaluator: Evaluator) -> Stages:
         stages["guess"] = Guess(len(space.starts))
     if exact:
         stages["scan"] = Scan(sparing=lbfgs is None)
+    if edged:
+        stages["cliff"] = Cliff()
     if plain:
         stages["hop"] = Hop(sparing=lbfgs is None)
     if discrete:
-        steps = -(-_neighbours(space) // members)
+        steps = -(-Repertoire.neighbours(space) // members)
         stages["anneal"] = Anneal(0 if "real" in kinds else _WALK * steps, 1 + _PATIENCE * steps, members)
     if discrete and edged:
         stages["neighbour"] = Neighbour()
@@ -133,13 +133,6 @@ def recipe(evaluator: Evaluator) -> Stages:
     funds = (100 * size**2 + 1000 * size) * (1 if plain or (edged and space.is_real) else _SLOW_FUNDS)
     openers = ["converge"] * cma_opens + ["de", "ga"]
     return Stages.of(stages, openers, funds, calm_opener="multistart", first_opener="guess")
-
-
-def _neighbours(space: Space) -> int:
-    """About how many points lie one discrete move from a given one."""
-    orderings = sum(variable.size**2 for variable in space.variables if variable.kind == "permutation")
-    leveled = int(np.isin(space.kinds, ["integer", "categorical"]).sum())
-    return orderings + leveled * min(leveled + 2, _MOST_PARTNERS)
 
 
 def _gradient_descent(evaluator: Evaluator) -> LBFGS | None:

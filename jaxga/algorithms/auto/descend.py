@@ -63,7 +63,8 @@ class Descend(Stage):
 
     def begin(self, state: DescendState, findings: Findings, evaluator: Evaluator) -> DescendState:
         lead = findings.lead
-        return self._from(lead.genome, lead.cost, _REACH_IN_SPANS * jnp.max(lead.spans), lead.number)
+        state = self._from(lead.genome, lead.cost, _REACH_IN_SPANS * jnp.max(lead.spans), lead.number)
+        return state.replace(local=self.local.walled(state.local, lead.walls))
 
     def step(
         self, state: DescendState, findings: Findings, tally: Tally, key: Array, evaluator: Evaluator

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,9 +12,10 @@ from jaxga.algorithms.auto.findings import Findings
 from jaxga.algorithms.auto.stage import Stage
 from jaxga.core.evaluator import Best, Evaluator, Tally
 from jaxga.core.population import Population
+from jaxga.moves.repertoire import Repertoire, permutations
 from jaxga.pytree import Module, static
 from jaxga.spaces import Space
-from jaxga.spaces.discrete import from_level, ranks, to_level
+from jaxga.spaces.discrete import from_level
 
 MOST_POINTS = 6_000  # about what epochs would spend on agreeing, which proves nothing
 _STRIDE = 104_729  # a prime above that, so that its multiples visit every number, in a scattered order
@@ -41,12 +43,6 @@ class Exhaust(Stage):
     def takes_over(self, state: ExhaustState, evaluator: Evaluator) -> Array:
         return state.whole & (_count(evaluator.space) <= jnp.minimum(evaluator.limit, MOST_POINTS))
 
-    def is_due(self, state: ExhaustState, findings: Findings, evaluator: Evaluator) -> Array:
-        return jnp.bool_(False)
-
-    def begin(self, state: ExhaustState, findings: Findings, evaluator: Evaluator) -> ExhaustState:
-        return state
-
     def step(
         self, state: ExhaustState, findings: Findings, tally: Tally, key: Array, evaluator: Evaluator
     ) -> tuple[ExhaustState, Findings, Tally]:
@@ -73,9 +69,8 @@ class Exhaust(Stage):
 def _radices(space: Space) -> Array:
     """A point's number has a digit for each gene. A permutation's are its Lehmer code."""
     levels = space.levels
-    for variable, place in space.layout():
-        if variable.kind == "permutation":
-            levels = levels.at[place].set(jnp.arange(variable.size, 0, -1, np.int32))
+    for place in permutations(space):
+        levels = levels.at[place].set(jnp.arange(place.stop - place.start, 0, -1, np.int32))
     return levels
 
 
@@ -91,8 +86,8 @@ def _place_values(radices: Array) -> Array:
 def _genomes(space: Space, numbers: Array) -> Array:
     radices = _radices(space).clip(1)
     digits = numbers[:, None] // _place_values(radices) % radices
-    for variable, place in space.layout():
-        if variable.kind == "permutation" and math.factorial(min(variable.size, 9)) <= MOST_POINTS:
+    for place in permutations(space):
+        if math.factorial(min(place.stop - place.start, 9)) <= MOST_POINTS:
             for gene in reversed(range(place.start, place.stop - 1)):
                 later = digits[:, gene + 1 : place.stop]
                 digits = digits.at[:, gene + 1 : place.stop].set(later + (later >= digits[:, gene, None]))
@@ -102,12 +97,10 @@ def _genomes(space: Space, numbers: Array) -> Array:
 def _guesses_first(space: Space, count: Array, offset: Array) -> Array:
     """All the points' numbers, in the order in which they are tried."""
     assert space.starts is not None
-    digits = to_level(space.starts, space.levels.clip(1))
-    for variable, place in space.layout():
-        if variable.kind == "permutation":
-            order = ranks(space.starts[:, place])
-            smaller_later = jnp.triu(order[:, :, None] > order[:, None, :])
-            digits = digits.at[:, place].set(jnp.sum(smaller_later, axis=2, dtype=np.int32))
+    digits = jax.vmap(Repertoire.levels_of, (0, None))(space.starts, space)
+    for place in permutations(space):
+        smaller_later = jnp.triu(digits[:, place, None] > digits[:, None, place])
+        digits = digits.at[:, place].set(jnp.sum(smaller_later, axis=2, dtype=np.int32))
     guessed = jnp.sum(digits * _place_values(_radices(space).clip(1)), axis=1, dtype=np.int32)
     numbers = jnp.arange(MOST_POINTS, dtype=np.int32)
     turns = jnp.where(numbers < count, (offset + numbers * _STRIDE) % count, MOST_POINTS)

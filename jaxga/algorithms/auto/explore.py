@@ -71,12 +71,6 @@ class Explore(Stage):
         watch = self.converged.init(Observation(0, 0, best, members.costs, members.genomes))
         return EngineState(engine, watch, best, record, allowance, jnp.int32(0), no, no)
 
-    def is_due(self, state: EngineState, findings: Findings, evaluator: Evaluator) -> Array:
-        return jnp.bool_(False)
-
-    def begin(self, state: EngineState, findings: Findings, evaluator: Evaluator) -> EngineState:
-        return state
-
     def step(
         self, state: EngineState, findings: Findings, tally: Tally, key: Array, evaluator: Evaluator
     ) -> tuple[EngineState, Findings, Tally]:

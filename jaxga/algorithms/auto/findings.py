@@ -26,6 +26,7 @@ class Lead(Module):
     genome: Array
     cost: Array
     spans: Array  # how far from it to look at first, in each gene
+    walls: Array  # how far a descent must stay from each gene's lower bound, and from its upper
     number: Array  # counts from 1, so that a stage can tell whether it has followed this one
     open: Array  # the bottom has not been reached
     rough: Array  # a descent would only end in the nearest ripple
@@ -76,7 +77,7 @@ class Findings(Module):
             **dict.fromkeys(["cost", "resolution", "scale", "width"], unknown),
             **dict.fromkeys(["optimum", "centre", "record_at"], genome),
             **dict.fromkeys(["spent", "calm_epochs"], none),
-            lead=Lead(genome, unknown, jnp.zeros_like(genome), none, no, no),
+            lead=Lead(genome, unknown, jnp.zeros_like(genome), _no_walls(genome), none, no, no),
             members=Population.unevaluated(jnp.broadcast_to(genome, (block, len(genome)))),
             record=record,
             funds=funds,
@@ -115,7 +116,9 @@ class Findings(Module):
         """With a new lead, if its cost is finite. Only real genes can be followed down."""
         spans = jnp.where(space.levels == 0, spans, 0).astype(genome.dtype)
         followable = jnp.bool_("real" in space.kinds)
-        lead = Lead(genome, cost, spans, self.lead.number + 1, followable, jnp.asarray(rough))
+        lead = Lead(
+            genome, cost, spans, _no_walls(genome), self.lead.number + 1, followable, jnp.asarray(rough)
+        )
         return self.replace(lead=select(when & (cost < jnp.inf), lead, self.lead))
 
     def is_beaten_by(self, cost: Array) -> Array:
@@ -144,3 +147,7 @@ class Findings(Module):
     def is_detour(self) -> Array:
         """Whether the lead is a try at another valley, and not the best point."""
         return self.lead.cost > self.cost
+
+
+def _no_walls(genome: Array) -> Array:
+    return jnp.zeros((2, len(genome)), genome.dtype)

@@ -38,9 +38,6 @@ class Guess(Stage):
         worth_following = jnp.minimum(jnp.sum(state.costs < jnp.inf), _MOST_FOLLOWED)
         return (state.followed > 0) & (state.followed < worth_following)
 
-    def begin(self, state: GuessState, findings: Findings, evaluator: Evaluator) -> GuessState:
-        return state.replace(done=jnp.bool_(False))
-
     def step(
         self, state: GuessState, findings: Findings, tally: Tally, key: Array, evaluator: Evaluator
     ) -> tuple[GuessState, Findings, Tally]:

@@ -27,9 +27,6 @@ class Retest(Stage):
     def is_due(self, state: RetestState, findings: Findings, evaluator: Evaluator) -> Array:
         return findings.stalled
 
-    def begin(self, state: RetestState, findings: Findings, evaluator: Evaluator) -> RetestState:
-        return state.replace(done=jnp.bool_(False))
-
     def step(
         self, state: RetestState, findings: Findings, tally: Tally, key: Array, evaluator: Evaluator
     ) -> tuple[RetestState, Findings, Tally]:

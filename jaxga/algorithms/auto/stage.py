@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxga.algorithms.auto.findings import Findings
@@ -27,11 +28,11 @@ class Stage(Module):
 
     def is_due(self, state: Any, findings: Findings, evaluator: Evaluator) -> Array:
         """Whether it has work to do. Of the stages that have, the first in the list goes next."""
-        raise NotImplementedError
+        return jnp.bool_(False)  # it only opens epochs
 
     def begin(self, state: Any, findings: Findings, evaluator: Evaluator) -> Any:
         """The state in which it takes up that work."""
-        raise NotImplementedError
+        return state.replace(done=jnp.bool_(False))
 
     def step(
         self, state: Any, findings: Findings, tally: Tally, key: Array, evaluator: Evaluator

@@ -59,6 +59,14 @@ def test_a_degenerate_minimum_ends_the_search(fun):
     assert result.fun < 1e-8
 
 
+def test_a_long_bent_valley_is_followed_to_its_end_before_success_is_claimed():
+    roots = np.array([0.5, 1.5, 1.5, 3.5])
+    result = solve(
+        lambda x: sum((np.sum(x**k) - np.sum(roots**k)) ** 2 for k in (1, 2, 3, 4)), max_evaluations=8000
+    )[0]
+    assert result.fun < 1e-12
+
+
 def test_a_failing_region_and_a_bound_are_no_obstacle():
     result = solve(lambda x: np.inf if x[0] < 0 else bowl(x), bounds=[(-5, 5), (-2, 5), (-5, 5), (-5, 5)])[0]
     assert result.success

@@ -12,7 +12,7 @@ from jaxga.engine.search import Search, State
 from jaxga.objectives.constraints import equality
 from jaxga.objectives.host import host
 from jaxga.objectives.noise import noisy
-from jaxga.optimize import ask_tell, maximize, minimize, search
+from jaxga.optimize import ask_tell, least_squares, maximize, minimize, search
 from jaxga.pytree import Module, static
 from jaxga.spaces import Binary, Categorical, Integer, Permutation, Real
 
@@ -41,6 +41,7 @@ __all__ = [
     "compare_rules",
     "equality",
     "host",
+    "least_squares",
     "load",
     "local",
     "maximize",

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxga.algorithms import Algorithm, Auto
@@ -15,9 +16,11 @@ from jaxga.drivers.supervisor import Supervisor
 from jaxga.engine import estimate
 from jaxga.engine.history import DEFAULT_LENGTH
 from jaxga.engine.search import Search
+from jaxga.local import levenberg_marquardt
 from jaxga.objectives.binding import Binding
 from jaxga.objectives.callback import HostFunction
 from jaxga.objectives.constraint_forms import as_one_function
+from jaxga.objectives.data_sets import DataSets
 from jaxga.objectives.host import Host
 from jaxga.objectives.noise import Noisy
 from jaxga.objectives.on_device import JaxFunction
@@ -34,7 +37,14 @@ class Callee:
     """A user's function, and where it will run: on the device if JAX can trace it, else on the host."""
 
     def __init__(
-        self, role: str, fun: Any, args: Any, space: Space, options: Any, on_host: bool = False
+        self,
+        role: str,
+        fun: Any,
+        args: Any,
+        space: Space,
+        options: Any,
+        on_host: bool = False,
+        data: DataSets | None = None,
     ) -> None:
         if not callable(fun):
             raise TypeError(f"{role} must be callable, got {fun!r}; pass one function {role}(x, *args)")
@@ -43,8 +53,9 @@ class Callee:
             fun = Noisy(Host(fun.fun.fun, fun.vectorized, fun.executor), fun.fun.samples)
         if isinstance(fun, Noisy):
             if role != "fun":
-                raise TypeError(f"{role} cannot be noisy; only the objective can")
+                raise TypeError(f"{role} cannot be noisy; only the objective of minimize or maximize can")
             fun, self.samples = fun.fun, fun.samples
+        self.data = data
         self.host = fun if isinstance(fun, Host) else Host(fun)
         self.on_device: JaxFunction | None = None
         self.obstacle: str | None = None
@@ -58,11 +69,13 @@ class Callee:
             self.obstacle = "a Categorical has choices that no JAX array can hold"
             return
         try:
-            traced = Trace.of(fun, self.args, space, self.samples > 0, options)
+            rows = [] if self.data is None else [jnp.array(row) for row in self.data.rows(0)]
+            args = self.args if self.data is None else self.data.filled(rows)
+            traced = Trace.of(fun, args, space, self.samples > 0, options)
         except Exception as error:  # if the function is at fault, it raises again on the host, as itself
             self.obstacle = f"{type(error).__name__}: {error}".splitlines()[0].rstrip(". ")
             return
-        self.on_device = JaxFunction.of(traced, self.role)
+        self.on_device = JaxFunction.of(traced, self.role, rows)
 
     def remember_args(self, space: Space) -> None:
         """Let a checkpoint tell later whether `args` have changed."""
@@ -76,7 +89,7 @@ class Callee:
             return self.on_device
         delegate = None if supervisor is None else supervisor.delegate
         binding = Binding(self.host, self.args, self.role, space, self.settings, delegate, self.obstacle)
-        binding.first_checksum = self.first_checksum
+        binding.first_checksum, binding.data = self.first_checksum, self.data
         if supervisor is None:  # the calls will come on a thread of JAX's, far from the user's line
             binding.warn_once()
         return HostFunction.bind(binding)
@@ -86,15 +99,26 @@ def is_declared_host(fun: Any) -> bool:
     return isinstance(fun.fun if isinstance(fun, Noisy) else fun, Host)
 
 
-def callees(fun: Any, constraints: Any, args: Any, space: Space, options: Any, savable: bool) -> list[Callee]:
+def callees(
+    fun: Any,
+    constraints: Any,
+    args: Any,
+    space: Space,
+    options: Any,
+    savable: bool,
+    role: str = "fun",
+    data: DataSets | None = None,
+) -> list[Callee]:
     """The objective, and the constraints if there are any, which follow it to the host.
 
     `options` is a pytree of the search's other inputs.
     """
-    called = [Callee("fun", fun, args, space, options)]
+    if role == "residuals":
+        check_size("the number of variables in a fit", space.size, high=levenberg_marquardt.MAX_GENES)
+    called = [Callee(role, fun, args, space, options, data=data)]
     if (constraints := as_one_function(constraints)) is not None:
         on_host, options = called[0].on_device is None, (options, called[0].on_device)
-        called.append(Callee("constraints", constraints, args, space, options, on_host))
+        called.append(Callee("constraints", constraints, args, space, options, on_host, data))
     if savable and not is_tracing():
         for callee in called:
             callee.remember_args(space)
@@ -108,6 +132,11 @@ def make_evaluator(
     has_reals = any(variable.kind == "real" for variable in space.variables)
     functions = [callee.function(space, supervisor) for callee in called]
     differentiable = has_reals and not noisy and functions[0].has_gradient(space)
+    jacobian_mode = None
+    if has_reals and functions[0].has_residuals:  # there are fewer parameters than residuals
+        jacobian_mode = (
+            "forward" if functions[0].has_tangents(space) else "reverse" if differentiable else None
+        )
     return Evaluator(
         space=space,
         objective=functions[0],
@@ -117,6 +146,7 @@ def make_evaluator(
         noisy=noisy,
         differentiable=differentiable,
         has_derivatives=differentiable and all(each.has_gradient(space) for each in functions[1:]),
+        jacobian_mode=jacobian_mode,
     )
 
 

@@ -1,4 +1,4 @@
-"""The entry points: `minimize`, `maximize`, `search` and `ask_tell`."""
+"""The entry points: `minimize`, `maximize`, `least_squares`, `search` and `ask_tell`."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -9,16 +9,18 @@ import numpy as np
 
 from jaxga import random
 from jaxga.algorithms import Algorithm
-from jaxga.assembly import assemble, callees, is_declared_host, make_evaluator
+from jaxga.assembly import Callee, assemble, callees, is_declared_host, make_evaluator
 from jaxga.checks import MAX_COUNT, check_size
 from jaxga.core.function import Function
 from jaxga.drivers.eager import run_eagerly
+from jaxga.drivers.jobs import Batch
 from jaxga.drivers.placement import Placement
 from jaxga.drivers.supervisor import Supervisor
 from jaxga.drivers.traced import run_traced
 from jaxga.engine.ask_tell import AskTell
 from jaxga.engine.result import Result
 from jaxga.engine.search import Search
+from jaxga.objectives.data_sets import DataSets
 from jaxga.objectives.noise import DEFAULT_SAMPLES, MAX_SAMPLES
 from jaxga.objectives.script import ScriptedEvaluator, ToldConstraints
 from jaxga.settings import is_tracing
@@ -44,6 +46,7 @@ def minimize(
     *,
     devices: Sequence[Any] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    in_axes: Any = None,
 ) -> Result:
     """Find the lowest value of `fun` within `bounds`, and say why the search ended.
 
@@ -67,6 +70,8 @@ def minimize(
         devices: The devices that share the runs. By default all, on all machines of `jax.distributed`.
         checkpoint: A file in which one run is saved as it goes. If it exists, the run is taken up from it,
             under a larger budget if one is given.
+        in_axes: As in `jax.vmap`, with an entry for each of `args`: one search for each data set, all under
+            the same key. Every array of the result gains a leading axis, before that of `runs`.
 
     Raises:
         Interrupted: On Ctrl-C. It is a `KeyboardInterrupt` whose `result` has the best point so far.
@@ -90,9 +95,37 @@ def maximize(
     *,
     devices: Sequence[Any] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    in_axes: Any = None,
 ) -> Result:
     """Find the highest value of `fun` within `bounds`. The arguments are those of `minimize`."""
     return _optimize(maximize=True, **locals())
+
+
+def least_squares(
+    residuals: Callable[..., Any],
+    bounds: Any,
+    key: Any = 0,
+    args: Any = (),
+    x0: Any = None,
+    algorithm: Algorithm | None = None,
+    stop: Rule | None = None,
+    constraints: Any = None,
+    max_evaluations: Any = None,
+    runs: int | None = None,
+    history: bool | int = False,
+    progress: bool = False,
+    *,
+    devices: Sequence[Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    in_axes: Any = None,
+) -> Result:
+    """Find the lowest sum of the squares of `residuals(x, *args)` within `bounds`.
+
+    `result.fun` is that plain sum, and `result.fit` has the covariance and the standard errors of `x`.
+    The other arguments are those of `minimize`.
+    """
+    options = dict(locals())
+    return _optimize(fun=options.pop("residuals"), maximize=False, role="residuals", **options)
 
 
 def search(
@@ -107,10 +140,24 @@ def search(
     max_evaluations: Any = None,
     history: bool | int = False,
     maximize: bool = False,
+    residuals: bool = False,
 ) -> Search:
-    """The search of `minimize` as pure `init`, `step` and `result`, for a loop of your own."""
+    """The search of `minimize` as pure `init`, `step` and `result`, for a loop of your own.
+
+    With `residuals`, it is that of `least_squares`.
+    """
+    if maximize and residuals:
+        raise ValueError("maximize cannot go with residuals, whose sum of squares is minimised")
     space = as_space(bounds, x0)
-    called = callees(fun, constraints, args, space, (algorithm, stop, max_evaluations), savable=True)
+    called = callees(
+        fun,
+        constraints,
+        args,
+        space,
+        (algorithm, stop, max_evaluations),
+        True,
+        "residuals" if residuals else "fun",
+    )
     for callee in called:
         if not is_tracing():  # or each step would send the data to the device again
             callee.on_device = jax.device_put(callee.on_device)
@@ -176,36 +223,49 @@ def _optimize(
     progress: bool,
     devices: Any,
     checkpoint: Any,
+    in_axes: Any,
     maximize: bool,
+    role: str = "fun",
 ) -> Result:
     words = random.seed_words(key)
     if runs is not None:
         check_size("runs", runs, high=MAX_RUNS)
+    data = None if in_axes is None else DataSets.of(args, in_axes)
+    if data is not None:
+        check_size("the data sets times runs", len(data) * (runs or 1), high=MAX_RUNS)
     if checkpoint is not None:
-        _check_resumable(runs)
+        _check_resumable(runs, in_axes)
     bounds = list(bounds) if isinstance(bounds, zip) else bounds
     space = as_space(bounds, x0, np.float64 if is_declared_host(fun) and not is_tracing() else None)
-    options = (words, algorithm, stop, max_evaluations)
-    called = callees(fun, constraints, args, space, options, savable=checkpoint is not None)
 
-    def assembled(space: Space, supervisor: Supervisor | None) -> Search:
+    def called_with(args: Any, data: DataSets | None = None) -> list[Callee]:
+        options = (words, algorithm, stop, max_evaluations)
+        return callees(fun, constraints, args, space, options, checkpoint is not None, role, data)
+
+    def assembled(called: list[Callee], space: Space, supervisor: Supervisor | None) -> Search:
         evaluator = make_evaluator(called, space, maximize, supervisor)
         return assemble(evaluator, algorithm, stop, max_evaluations, history, called[0].samples)
 
+    def traced(args: Any) -> Result:
+        return run_traced(assembled(called_with(args), space, None), words, runs, bool(progress))
+
     if is_tracing():
-        return run_traced(assembled(space, None), words, runs, bool(progress))
+        return traced(args) if data is None else jax.vmap(lambda rows: traced(data.filled(rows)))(data.arrays)
+    called = called_with(args, data)
     supervisor, placement = Supervisor(), Placement.of([callee.on_device for callee in called], devices)
     keys = [words] if checkpoint is None else random.stored_seed_words(key)
     with placement.applied():
         space = as_space(bounds, x0, np.float64) if placement.on_host else space
-        search = assembled(space, supervisor)
-        return run_eagerly(search, keys, runs, placement.devices, supervisor, bool(progress), checkpoint)
+        search = assembled(called, space, supervisor)
+        batch = None if runs is None and data is None else Batch(runs, data)
+        return run_eagerly(search, keys, batch, placement.devices, supervisor, bool(progress), checkpoint)
 
 
-def _check_resumable(runs: int | None) -> None:
-    if runs is not None:
+def _check_resumable(runs: int | None, in_axes: Any) -> None:
+    if runs is not None or in_axes is not None:
+        got = f"in_axes={in_axes}; give each data set" if runs is None else f"runs={runs}; give each key"
         raise ValueError(
-            f"checkpoint holds one run, got runs={runs}; give each key a file of its own, "
+            f"checkpoint holds one run, got {got} a file of its own, "
             "or use a sweep, which keeps every finished cell"
         )
     if is_tracing():

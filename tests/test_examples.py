@@ -24,7 +24,7 @@ def test_every_example_has_a_test():
 
 
 def test_osborne_fit():
-    assert run("osborne_fit")["result"].best.fun == pytest.approx(5.4649e-5, abs=5e-10)
+    assert run("osborne_fit")["result"].fun == pytest.approx(5.4649e-5, abs=5e-10)
 
 
 def test_coco_bbob():
@@ -44,12 +44,26 @@ def test_train_through_the_optimum():
     np.testing.assert_allclose(example["force"], target + 0.2 * np.pi * np.sin(2 * np.pi * target), atol=1e-2)
 
 
-def test_fit_many_data_sets():
-    example = run("fit_many_data_sets")
+def test_fit_every_pixel(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = run("fit_every_pixel")
     result, truth = example["result"], example["truth"]
-    errors_of_truth = np.mean((jax.vmap(example["model"])(truth) - example["recordings"]) ** 2, axis=1)
-    assert np.all(result.fun <= errors_of_truth)
-    np.testing.assert_allclose(result.x["frequency"], truth["frequency"], atol=0.1)
+    alive = np.isfinite(example["recordings"]).all(axis=1)
+    assert np.array_equal(result.success, alive)
+    errors_of_truth = np.sum((jax.vmap(example["model"])(truth) - example["recordings"]) ** 2, axis=1)
+    assert np.all((result.fun <= errors_of_truth)[alive])
+    misses = (result.x["frequency"] - truth["frequency"]) / result.fit.stderr["frequency"]
+    assert np.std(misses[alive]) == pytest.approx(1, abs=0.15)
+    assert (tmp_path / "fit_every_pixel.png").stat().st_size > 10_000
+
+
+def test_fit_an_ode():
+    example = run("fit_an_ode")
+    result = jax.device_get(example["result"])
+    assert result.success
+    assert np.all(np.abs(result.x - example["truth"]) < 3 * result.fit.stderr)
+    with jax.enable_x64(True):
+        assert np.isnan(example["populations"](np.array([10, 0.05, 10, 10]))).all()
 
 
 def test_neural_controller():

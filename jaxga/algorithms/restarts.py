@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxga.algorithms.evidence import AGREEING_RESOLUTIONS, KEPT, Evidence, Optima
 from jaxga.checks import check_count, check_instance, check_number
-from jaxga.core.algorithm import Algorithm
+from jaxga.core.algorithm import BETWEEN, Algorithm
 from jaxga.core.evaluator import Best, Evaluator, Tally
 from jaxga.core.observation import rounding
 from jaxga.core.population import Population
@@ -87,6 +87,12 @@ class Restarts(Algorithm):
     def rhythm(self) -> Count:
         return self.algorithm.rhythm()
 
+    def task(self, state: RestartsState) -> Array | None:
+        return self.algorithm.task(state.epoch.algorithm)
+
+    def late_tasks(self) -> frozenset[int]:
+        return self.algorithm.late_tasks()
+
     def members(self, state: RestartsState) -> Population:
         return self.algorithm.members(state.epoch.algorithm)
 
@@ -119,8 +125,9 @@ class Restarts(Algorithm):
 
     def step(self, state: RestartsState, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[Any, Tally]:
         restart_key, step_key, rule_key, finish_key = jax.random.split(key, 4)
+        restarting = state.ended & tally.active & evaluator.allows(BETWEEN)
         epoch, tally = evaluator.when(
-            state.ended, self._restart, state.epoch, tally, restart_key, state, evaluator
+            restarting, self._restart, state.epoch, tally, restart_key, state, evaluator, task=BETWEEN
         )
 
         # The epoch is shown only its own best point, so that it is independent of the others.
@@ -138,16 +145,16 @@ class Restarts(Algorithm):
 
         found = (state.optima, state.growth, state.distant_rival, state.retesting)
         (optima, growth, distant_rival, retesting), tally = evaluator.when(
-            fired, self._conclude, found, tally, epoch, finish_key, evaluator
+            fired, self._conclude, found, tally, epoch, finish_key, evaluator, task=BETWEEN
         )
-        ended = fired if retesting is None else fired & ~retesting
+        concluded = fired if retesting is None else fired & ~retesting
         epoch = epoch.replace(best=tally.best.replace(constraints=None))
         record = record.regauged(gauge, tally.gauge)
         best = select(
             (tally.best.cost < record.cost) | ((spent == 0) & (tally.evaluations > 0)), tally.best, record
         )
         rugged = state.rugged | self.algorithm.signals(epoch.algorithm).get("rugged", False)
-        epochs = state.epochs + ended
+        epochs, ended = state.epochs + concluded, concluded | (state.ended & ~restarting)
         state = RestartsState(epoch, ended, optima, epochs, growth, rugged, distant_rival, retesting)
         return state, tally.replace(best=best)
 
@@ -166,8 +173,13 @@ class Restarts(Algorithm):
         rule = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), rule, epoch.rule)
         median = jnp.max(jnp.where(ranks(seen.costs) <= len(seen.costs) // 2, seen.costs, -jnp.inf))
         typical = jnp.where(first, median, epoch.typical)
-        epoch = Epoch(inner, rule, epoch.best, epoch.generation + 1, evaluations, typical)
-        return epoch, jnp.asarray(fired, bool), tally
+        passed = (rule, epoch.generation + 1, typical, jnp.asarray(fired, bool))
+        if not evaluator.allows_all:
+            passed = select(
+                tally.active, passed, (epoch.rule, epoch.generation, epoch.typical, jnp.bool_(False))
+            )
+        rule, generation, typical, fired = passed
+        return Epoch(inner, rule, epoch.best, generation, evaluations, typical), fired, tally
 
     def finalists(self, state: RestartsState) -> Array:
         current = self.algorithm.finalists(state.epoch.algorithm)[: KEPT - 1]

@@ -38,6 +38,8 @@ def identify(search: Search) -> Archive:
         "noisy samples": str(search.reserve // estimate.BLOCKS),
         "history": str(search.history),
     }
+    if evaluator.objective.has_residuals:
+        settings["least_squares"] = "used"
     archive = Archive(settings, {"max_evaluations": int(evaluator.limit)}, {})
     _describe("bounds", space.structure.unflatten(space.variables), archive)
     settings["x0 in the unit box"] = _text(None if space.starts is None else np.round(space.starts, 6))
@@ -50,11 +52,12 @@ def identify(search: Search) -> Archive:
         settings["args"] = numbers_checksum(objective.binding.args, space.dtype).tobytes().hex()
     note_objects(archive, search)
     # A host function is not probed: its calls are dear, and all of them count.
-    for function in (objective, evaluator.constraints):
+    for role, function in {"fun": objective, "constraints": evaluator.constraints}.items():
         if isinstance(function, JaxFunction):
-            noisy = evaluator.noisy and function.role == "fun"
-            archive.put(f"probes.{function.role}", fingerprint.probe(function, space, noisy))
-            archive.put(f"checksums.{function.role}", fingerprint.trace_checksums(function))
+            archive.put(
+                f"probes.{role}", fingerprint.probe(function, space, evaluator.noisy and role == "fun")
+            )
+            archive.put(f"checksums.{role}", fingerprint.trace_checksums(function))
     return archive
 
 

@@ -25,7 +25,7 @@ from jaxga.stop import Rule
 
 _JSON_VERSION = 1
 _TOLERANCE = 1e-4
-_FILE_OPTIONS = ("bounds", "constraints", "maximize", "noisy", "host", "vectorized")
+_FILE_OPTIONS = ("bounds", "constraints", "maximize", "noisy", "host", "vectorized", "residuals")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -84,6 +84,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="it is NumPy or plain Python; do not try to trace it",
     )
     add("--vectorized", action="store_true", default=None, help="it is NumPy, and scores an (n, d) array")
+    add("--residuals", action="store_true", default=None, help="it gives residuals; fit by least squares")
 
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print the result as JSON")
@@ -195,6 +196,7 @@ def _facts(title: str, task: tasks.Task, result: jaxga.Result, options: argparse
         "seed": options.seed,
         "runs": result.fun.size,
         "each_run": each,
+        **({} if best.fit is None else {"fit": vars(best.fit)}),
     }
 
 
@@ -207,7 +209,7 @@ def _as_json(facts: dict[str, Any]) -> str:
 
 
 def _describe(title: str, task: tasks.Task, result: jaxga.Result) -> str:
-    notes = ["maximised" if task.maximize else "minimised"]
+    notes = ["maximised" if task.maximize else "fitted by least squares" if task.residuals else "minimised"]
     if task.arguments["constraints"] is not None:
         notes.append("under constraints")
     lines = [f"  problem: {title}, {' '.join(notes)}", repr(result)]

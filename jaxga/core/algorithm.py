@@ -11,6 +11,8 @@ from jaxga.core.rule import Rule
 from jaxga.pytree import Count, Module
 from jaxga.spaces import Space
 
+BETWEEN = 0  # the task of passing from one kind of work to the next, restarts included
+
 
 class Algorithm(Module):
     """A pure `init` and `step`, which see the objective only through the evaluator."""
@@ -64,6 +66,18 @@ class Algorithm(Module):
     def block_size(self, space: Space) -> int | None:
         """The most points in a step, if every step evaluates one block and no gradient. Ask/tell needs it."""
         return None
+
+    def task(self, state: Any) -> Array | None:
+        """If its steps do different work, a flag for each kind, of which the next is set.
+
+        The runs of a batch then take turns, so that none pays for the others' work. `step` does only the
+        tasks that the evaluator allows, and clears `tally.active` unless they complete the generation.
+        """
+        return None
+
+    def late_tasks(self) -> frozenset[int]:
+        """Those that an easy problem never reaches, and that need not be compiled before one is due."""
+        return frozenset()
 
     def rhythm(self) -> Count:
         """The period of any costly occasional work. A batch keeps its runs in phase, to share that cost."""

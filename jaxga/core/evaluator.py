@@ -11,8 +11,9 @@ from jax import Array, lax
 
 from jaxga import random
 from jaxga.core import ranking
-from jaxga.core.function import Answer, Function
+from jaxga.core.function import Answer, DataSet, Function
 from jaxga.core.gauge import Gauge
+from jaxga.core.lockstep import only_if
 from jaxga.core.population import take
 from jaxga.fusion import compute_once
 from jaxga.pytree import Count, Module, Scalar, select, static
@@ -59,6 +60,7 @@ class Outcome(Module):
     values: Array  # the objective's own, in the user's sign, also where the point is infeasible
     terms: Array | None  # what makes up each value: residuals, several objectives, or the value alone
     constraints: Array | None  # each one's value, ≤ 0 where it holds
+    term_counts: Array | None = None  # see `Answer`
 
 
 class Derivatives(Module):
@@ -84,9 +86,12 @@ class Evaluator(Module):
     noisy: bool = static(default=False)
     differentiable: bool = static(default=False)
     has_derivatives: bool = static(default=False)  # by autodiff, of the constraints too
+    jacobian_mode: str | None = static(default=None)  # for residuals: "forward", "reverse", or by differences
     recalls: bool = static(default=False)  # a host function's answers are kept, and count only once
     # Where feasible points are scarce, the caller's costs forgive this share of each constraint's size.
     slack: Scalar | None = None
+    turn: Array | None = None  # in a batch, the one task that is done in this pass; see `Algorithm.task`
+    compiled: frozenset[int] | None = static(default=None)  # or the tasks that are in this program
 
     @property
     def sign(self) -> int:
@@ -100,6 +105,20 @@ class Evaluator(Module):
     @property
     def constraint_count(self) -> int:
         return 0 if self.constraints is None else self.constraints.term_count(self.space)
+
+    def allows(self, task: int) -> Any:
+        if self.compiled is not None:
+            return task in self.compiled
+        return True if self.turn is None else self.turn == task
+
+    @property
+    def allows_all(self) -> bool:
+        return self.turn is None and self.compiled is None
+
+    def reading(self, data_set: DataSet) -> "Evaluator":
+        """As the search of one data set in a batch uses it."""
+        constraints = self.constraints and self.constraints.reading(data_set)
+        return self.replace(objective=self.objective.reading(data_set), constraints=constraints)
 
     def init(self, noise_seed: Array) -> Tally:
         dtype = self.space.dtype
@@ -155,8 +174,9 @@ class Evaluator(Module):
             Best(costs, genomes, points, values, violations, constraints),  # type: ignore[arg-type]
         )
         found = found.replace(violation=tally.best.violation) if violations is None else found
+        outcome = Outcome(told, values, answer.terms, constraints if whole else None, answer.term_counts)
         improved = (found.cost < tally.best.cost) | ((tally.evaluations == 0) & take(valid, index))
-        return Outcome(told, values, answer.terms, constraints if whole else None), tally.replace(
+        return outcome, tally.replace(
             best=select(improved, found, tally.best),
             evaluations=tally.evaluations + jnp.sum(valid & ~jnp.asarray(answer.recalled), dtype=np.int32),
         )
@@ -230,12 +250,17 @@ class Evaluator(Module):
         slopes = jax.tree.map(lambda rows: _differences(rows.T, probes, found.costs < jnp.inf), parts)
         return Derivatives(*slopes), tally
 
+    def jacobian(self, genome: Array) -> Array:
+        """Of the objective's terms, by autodiff. The caller counts it."""
+        return self._autodiff(self.objective.terms_at, genome, self.jacobian_mode == "forward")
+
     def _count_gradient(self, tally: Tally, wanted: Any) -> tuple[Array, Tally]:
         wanted = wanted & tally.active & ~tally.halted & (self.remaining(tally) > 0)
         return wanted, tally.replace(gradients=tally.gradients + wanted)
 
-    def _autodiff(self, function: Callable[[Any], Array], genome: Array) -> Array:
-        slopes = jax.jacrev(lambda genes: function(self.space.decode(genes)).astype(genes.dtype))(genome)
+    def _autodiff(self, function: Callable[[Any], Array], genome: Array, forward: bool = False) -> Array:
+        differentiate: Any = jax.jacfwd if forward else jax.jacrev
+        slopes = differentiate(lambda genes: function(self.space.decode(genes)).astype(genes.dtype))(genome)
         # One gene without a derivative, as at the tip of a norm, should not stop the others.
         return jnp.where((self.space.levels == 0) & jnp.isfinite(slopes), lax.stop_gradient(slopes), 0)
 
@@ -261,16 +286,21 @@ class Evaluator(Module):
         return _loop(funded, lambda state, tally: body(state, tally, *more), state, tally)
 
     def when(
-        self, condition: Any, body: Callable[..., tuple[S, Tally]], state: S, tally: Tally, *more: Any
+        self,
+        condition: Any,
+        body: Callable[..., tuple[S, Tally]],
+        state: S,
+        tally: Tally,
+        *more: Any,
+        task: int | None = None,
     ) -> tuple[S, Tally]:
         """`lax.cond` for such a body. Under `vmap` it costs nothing while no run needs it."""
+        if task is not None and self.allows(task) is False:
+            return state, tally
 
-        def once(carry: tuple[Array, S], tally: Tally) -> tuple[tuple[Array, S], Tally]:
-            state, tally = body(carry[1], tally, *more)
-            return (jnp.bool_(False), state), tally
-
-        (_, state), tally = _loop(lambda carry, _: carry[0], once, (jnp.asarray(condition), state), tally)
-        return state, tally
+        active = tally.active & ~tally.halted & condition & (task is None or self.allows(task))
+        state, after = only_if(active, lambda pair: body(*pair, *more), (state, tally.replace(active=active)))
+        return state, after.replace(active=tally.active)
 
 
 def _differences(values: Array, probes: Array, usable: Array) -> Array:

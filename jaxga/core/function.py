@@ -1,5 +1,6 @@
 """What the evaluator asks of an objective or of constraints."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
@@ -16,6 +17,14 @@ class Answer(NamedTuple):
     halted: Any = False
     terms: Array | None = None  # if asked for, a row for each point with the numbers that make up its value
     recalled: Any = False  # marks those that the run had paid for before
+    term_counts: Array | None = None  # of a host function's residuals, for which `terms` only stand
+
+
+class DataSet(NamedTuple):
+    """Of a batch with `in_axes`."""
+
+    number: Any
+    rows: list[Any]  # the mapped leaves of args
 
 
 class Function(Module):
@@ -26,6 +35,20 @@ class Function(Module):
     def __call__(self, points: Any, valid: Array, seeds: Array | None, dtype: Any, whole: bool) -> Answer:
         """`seeds` has two words for each point if the function takes a key. `whole` asks for the terms."""
         raise NotImplementedError
+
+    @property
+    def has_residuals(self) -> bool:
+        """Whether its value is the sum of the squares of its terms."""
+        return False
+
+    @property
+    def reply(self) -> Callable[..., Any] | None:
+        """What answers its calls to the host, if it can do so for a program from another process too."""
+        return None
+
+    def reading(self, data_set: DataSet) -> "Function":
+        """The function as the search of one data set calls it."""
+        return self
 
     def recalling(self, run: Array, evaluations: Array) -> "Function":
         """The function as a run calls it that wants to pay for no point twice."""
@@ -44,4 +67,8 @@ class Function(Module):
         raise NotImplementedError
 
     def has_gradient(self, space: Space) -> bool:
+        return False
+
+    def has_tangents(self, space: Space) -> bool:
+        """Whether it can be differentiated in forward mode."""
         return False

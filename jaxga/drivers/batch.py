@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxga.drivers.jobs import Batch
 from jaxga.drivers.lanes import Lanes
 from jaxga.drivers.placement import local_devices
 from jaxga.drivers.progress import Progress, Snapshot
@@ -23,25 +24,26 @@ from jaxga.tracing.programs import program
 _CPU_BYTES = 2**17
 _ACCELERATOR_BYTES = 2**28
 _HOST_BYTES = 2**24  # a host function is the cost, and gains from large blocks
+_TURNS_WIDENING = 4  # a pass touches only one task's part of the state
 _CPU_MEMORY = 2**26  # for each core
 
 
 def run_batch(
-    search: Search, words: Any, runs: int, devices: Sequence[Any], supervisor: Supervisor, shown: bool
+    search: Search, words: Any, batch: Batch, devices: Sequence[Any], supervisor: Supervisor, shown: bool
 ) -> Result | None:
     """The results in NumPy arrays, or None if a failure left some runs without one.
 
     If several processes fail to exchange their results, each gives its own.
     """
     processes = sorted({device.process_index for device in devices} or {jax.process_index()})
-    shares = _divide(range(runs), len(processes))
+    shares = _divide(range(len(batch)), len(processes))
     own = shares[processes.index(jax.process_index())]
     if len(processes) == 1:
-        return _run_share(search, words, own, local_devices(devices), supervisor, shown)
+        return _run_share(search, words, batch, own, local_devices(devices), supervisor, shown)
     team, result = Team(devices, supervisor), None
     try:
         # A process without a share repeats run 0, for the shapes that the exchange needs.
-        result = _run_share(search, words, own or range(1), local_devices(devices), supervisor, shown)
+        result = _run_share(search, words, batch, own or range(1), local_devices(devices), supervisor, shown)
     except Exception as error:  # the others must hear of it, or they would wait for ever
         supervisor.failure = supervisor.failure or error
     except BaseException:
@@ -56,9 +58,15 @@ def run_batch(
 
 
 def _run_share(
-    search: Search, words: Any, runs: range, devices: list[Any], supervisor: Supervisor, shown: bool
+    search: Search,
+    words: Any,
+    batch: Batch,
+    runs: range,
+    devices: list[Any],
+    supervisor: Supervisor,
+    shown: bool,
 ) -> Result | None:
-    workers = _plan(search, words, runs, devices)
+    workers = _plan(search, words, batch, runs, devices)
     progress = Progress(len(runs), shown)
 
     def tick() -> None:
@@ -82,11 +90,12 @@ def _divide(runs: range, parts: int) -> list[range]:
     return [runs[start:end] for start, end in itertools.pairwise(edges)]
 
 
-def _plan(search: Search, words: Any, runs: range, devices: list[Any]) -> list[Lanes]:
-    lane_bytes = _lane_bytes(search, words)
+def _plan(search: Search, words: Any, batch: Batch, runs: range, devices: list[Any]) -> list[Lanes]:
+    lane_bytes, takes_turns = _lane_bytes(search, words), _shapes.eval_shape(search, words)[2] is not None
     hosted = bool(host_functions(search.evaluator))
     on_cpu = (devices[0] or jax.local_devices()[0]).platform == "cpu"
     budget = _HOST_BYTES if hosted else _CPU_BYTES if on_cpu else _ACCELERATOR_BYTES
+    budget *= _TURNS_WIDENING if takes_turns and on_cpu and not hosted else 1
     widest = 1 << (max(budget // lane_bytes, 1).bit_length() - 1)
     if hosted or devices == [None]:
         devices = devices[:1]
@@ -98,7 +107,7 @@ def _plan(search: Search, words: Any, runs: range, devices: list[Any]) -> list[L
     # Powers of two keep the number of compiled shapes small.
     width = min(widest, 1 << (len(shares[-1]) - 1).bit_length())
     return [
-        Lanes(search, words, share, width, lane_bytes, device, _memory(device))
+        Lanes(search, words, batch, share, width, lane_bytes, device, _memory(device))
         for share, device in zip(shares, devices, strict=False)
     ]
 
@@ -111,7 +120,7 @@ def _memory(device: Any) -> int:
 
 def _lane_bytes(search: Search, words: Any) -> int:
     """What a lane works through in a usual step. `Lanes` asks the compiler for the most that it takes."""
-    state, members = _shapes.eval_shape(search, words)
+    state, members, _ = _shapes.eval_shape(search, words)
     footprint = getattr(search.evaluator.objective, "footprint", 0)
     return max(
         sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state)), members.size * footprint
@@ -121,4 +130,4 @@ def _lane_bytes(search: Search, words: Any) -> int:
 @program()
 def _shapes(search: Search, words: Any) -> Any:
     state = search.init(words)
-    return state, search.algorithm.members(state.algorithm)
+    return state, search.algorithm.members(state.algorithm), search.algorithm.task(state.algorithm)

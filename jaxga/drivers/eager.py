@@ -8,6 +8,7 @@ import jax
 
 from jaxga.checkpoints.checkpoint import Checkpoint
 from jaxga.drivers.batch import run_batch
+from jaxga.drivers.jobs import Batch
 from jaxga.drivers.placement import local_devices
 from jaxga.drivers.single import run_single
 from jaxga.drivers.supervisor import Supervisor
@@ -19,7 +20,7 @@ from jaxga.objectives.callback import host_functions
 def run_eagerly(
     search: Search,
     keys: list[Any],
-    runs: int | None,
+    batch: Batch | None,
     devices: Sequence[Any],
     supervisor: Supervisor,
     shown: bool,
@@ -28,16 +29,18 @@ def run_eagerly(
     """The search starts from the first of `keys`. A checkpoint may have started from another."""
     hosted = host_functions(search.evaluator)
     keys = jax.device_get(keys)  # a key may be bound to another device
-    words = keys[0]
+    words, bindings = keys[0], [function.binding for function in hosted]
     try:
-        if runs is None:
+        if batch is None:
             local = local_devices(devices)[0]
             checkpoint = None if path is None else Checkpoint(path, search, keys)
-            for function in hosted:
-                function.binding.journal = None if checkpoint is None else checkpoint.journal
+            for binding in bindings:
+                binding.journal = None if checkpoint is None else checkpoint.journal
             result = run_single(search, words, local, supervisor, shown, checkpoint)
         else:
-            result = run_batch(search, words, runs, devices, supervisor, shown)
+            result = run_batch(search, words, batch, devices, supervisor, shown)
+            result = None if result is None else batch.arranged(result, bindings)
+            supervisor.failure = supervisor.failure or batch.failure(bindings)
     finally:
         for function in hosted:
             function.release()

@@ -6,15 +6,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxga.checks import MAX_COUNT
+from jaxga.core.lockstep import count
+from jaxga.drivers.jobs import Batch, Seat
 from jaxga.drivers.pace import Pace
 from jaxga.drivers.progress import Snapshot
 from jaxga.drivers.supervisor import Supervisor
 from jaxga.engine import status
 from jaxga.engine.result import Result
-from jaxga.engine.search import Search, State
+from jaxga.engine.search import Search, State, is_staged
+from jaxga.engine.together import advance_together
 from jaxga.pytree import select
 from jaxga.tracing.programs import program
 
@@ -31,11 +34,20 @@ class Lanes:
     """
 
     def __init__(
-        self, search: Search, words: Any, runs: range, width: int, lane_bytes: int, device: Any, memory: int
+        self,
+        search: Search,
+        words: Any,
+        batch: Batch,
+        runs: range,
+        width: int,
+        lane_bytes: int,
+        device: Any,
+        memory: int,
     ) -> None:
         """It uses fewer than `width` lanes if the compiled programs would take more than `memory` bytes."""
         self.search, self.words = jax.device_put((search, words), device)
         self.waiting, self.lane_bytes, self.device, self.memory = runs, lane_bytes, device, memory
+        self.batch = batch
         self.occupants = np.full(width, _VACANT, np.int32)
         self.finished: list[tuple[np.ndarray, Result]] = []
         self.snapshot = Snapshot()
@@ -72,6 +84,9 @@ class Lanes:
         if not self.waiting and 0 < np.sum(self.occupants != _VACANT) <= width // _NARROWING:
             self._narrow(width // _NARROWING)
 
+    def _seats(self, occupants: np.ndarray) -> Seat:
+        return jax.device_put(self.batch.seats(occupants, self.search), self.device)
+
     def _is_occupied(self) -> bool:
         return bool(np.any(self.occupants != _VACANT))
 
@@ -79,11 +94,12 @@ class Lanes:
         """Start with as many lanes as fit, by the compiler's own account."""
         while True:
             width = len(self.occupants)
+            seats = self._seats(self.occupants)
             shapes = _init_lanes.eval_shape(self.search, self.words, self.occupants)
             blank = jax.device_put(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes), self.device)
             needed = max(
-                _step_lanes.memory(self.search, blank, 0, 0, 0),
-                _finish_lanes.memory(self.search, blank, np.zeros(width, bool)),
+                _step_lanes.memory(self.search, blank, seats, 0, 0, 0),
+                _finish_lanes.memory(self.search, blank, seats, np.zeros(width, bool)),
             )
             if needed <= self.memory or width == 1:
                 return self._admit(blank)
@@ -92,10 +108,10 @@ class Lanes:
 
     def _advance(self, keep: int, supervisor: Supervisor, most: int = MAX_COUNT) -> None:
         """Step until at most `keep` runs go on, or `most` times."""
-        elapsed, paused = 0, False
+        elapsed, paused, seats = 0, False, self._seats(self.occupants)
         while not paused and elapsed < most and not supervisor.stopping:
             end = min(elapsed + self._pace.start(), most)
-            state, clock, paused = _step_lanes(self.search, self._state, keep, elapsed, end)
+            state, clock, paused = _step_lanes(self.search, self._state, seats, keep, elapsed, end)
             self._pace.finish(int(clock) - elapsed)
             self._state, elapsed, paused = state, int(clock), bool(paused)
             self.snapshot = self._retired + Snapshot.of(state, self.occupants != _VACANT)
@@ -106,7 +122,8 @@ class Lanes:
             return
         admitted = np.full_like(self.occupants, _VACANT)
         admitted[vacant] = self.waiting[: len(vacant)]
-        state = _admit_runs(self.search, self.words, admitted, blank or self._state, blank is not None)
+        runs = np.where(admitted == _VACANT, _VACANT, self.batch.seats(admitted, self.search).run)
+        state = _admit_runs(self.search, self.words, runs, blank or self._state, blank is not None)
         # Nothing is noted until the device has done it, since it may run out of memory.
         self._state = jax.block_until_ready(state)
         self.occupants[vacant], self.waiting = admitted[vacant], self.waiting[len(vacant) :]
@@ -114,7 +131,9 @@ class Lanes:
     def _retire(self, state: State) -> None:
         ended = (np.asarray(state.status) != status.RUNNING) & (self.occupants != _VACANT)
         if ended.any():
-            results = jax.device_get(_finish_lanes(self.search, state, ended))[ended]
+            results = jax.device_get(_finish_lanes(self.search, state, self._seats(self.occupants), ended))[
+                ended
+            ]
             self.finished.append((self.occupants[ended], results))
             self._retired += Snapshot.of(state, ended)
             self.occupants[ended] = _VACANT
@@ -155,29 +174,32 @@ def _init_lanes(search: Search, words: Array, runs: Array) -> State:
     return state.replace(status=jnp.where(runs == _VACANT, status.INTERRUPTED, state.status))
 
 
-@program()
+@program(hasty=is_staged, shelved=True)
 def _admit_runs(search: Search, words: Array, runs: Array, state: State, everywhere: Array) -> State:
     return jax.vmap(select)(everywhere | (runs != _VACANT), _init_lanes(search, words, runs), state)
 
 
-@program()
+@program(hasty=is_staged, shelved=True)
 def _step_lanes(
-    search: Search, state: State, keep: Array, clock: Array, end: Array
+    search: Search, state: State, seats: Seat, keep: Array, clock: Array, end: Array
 ) -> tuple[State, Any, Any]:
     def paused(state: State, clock: Array) -> Array:
-        running = jnp.sum(state.running)
+        running = count(state.running)
         in_phase = clock % search.algorithm.rhythm() == 0
         return (running == 0) | ((running <= keep) & in_phase)
 
-    state, clock = lax.while_loop(
-        lambda carry: ~paused(*carry) & (carry[1] < end),
-        lambda carry: (jax.vmap(search.step)(carry[0]), carry[1] + 1),
-        (state, clock),
-    )
-    return state, clock, paused(state, clock)
+    def going(state: State, clock: Array) -> Array:
+        return ~paused(state, clock) & (clock < end)
+
+    def lane(seat: Seat, state: State) -> tuple[State, Array, Array]:
+        state, now = advance_together(seat.of(search), state, going, clock)
+        return state, now, paused(state, now)
+
+    return jax.vmap(lane, out_axes=(0, None, None))(seats, state)
 
 
-@program()
-def _finish_lanes(search: Search, state: State, ended: Array) -> Result:
+@program(hasty=is_staged, shelved=True)
+def _finish_lanes(search: Search, state: State, seats: Seat, ended: Array) -> Result:
     # A lane that was retired before must not be polished again.
-    return jax.vmap(search.result)(state.replace(status=jnp.where(ended, state.status, status.RUNNING)))
+    state = state.replace(status=jnp.where(ended, state.status, status.RUNNING))
+    return jax.vmap(lambda seat, state: seat.of(search).result(state))(seats, state)

@@ -1,6 +1,7 @@
 """The progress bar."""
 
 import dataclasses
+import io
 import math
 import sys
 from typing import Any
@@ -9,6 +10,10 @@ import numpy as np
 
 from jaxga.engine import status
 from jaxga.engine.search import State
+from jaxga.tracing.programs import is_compiling
+
+# Seconds. Between these, each line in a log comes twice as late as the one before.
+_FIRST_LINE, _LONGEST_SILENCE = 30.0, 3600.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,24 +46,45 @@ class Progress:
 
     def __init__(self, runs: int | None, shown: bool) -> None:
         self._batch, self._bar = runs is not None, None
+        self._next_line, self._has_compiled = _FIRST_LINE, False
         if shown:
             from tqdm.auto import tqdm
 
-            unit = " runs" if self._batch else " evaluations"
-            pause = 0.1 if sys.stderr.isatty() else 2.0  # a log file keeps every redraw
-            self._bar = tqdm(total=runs, unit=unit, miniters=0, mininterval=pause, dynamic_ncols=True)
+            # A log would keep every redraw, so there the bar is drawn unseen, and now and then copied.
+            self._logged = not sys.stderr.isatty() and "ipykernel" not in sys.modules
+            place: Any = {"file": _Unseen(), "ncols": 0} if self._logged else {"dynamic_ncols": True}
+            self._bar = tqdm(total=runs, unit=" runs" if self._batch else " evaluations", miniters=0, **place)
 
     def show(self, snapshot: Snapshot) -> None:
         if self._bar is None:
             return
+        notes = ["compiling"] * (compiling := is_compiling())
         if snapshot.evaluations:
-            spent = f", {snapshot.evaluations:,} evaluations" if self._batch else ""
-            self._bar.set_postfix_str(f"best {snapshot.best[1]:.6g}{spent}", refresh=False)
+            notes += [
+                f"best {snapshot.best[1]:.6g}",
+                *[f"{snapshot.evaluations:,} evaluations"] * self._batch,
+            ]
+        self._bar.set_postfix_str(", ".join(notes), refresh=False)
         self._bar.update((snapshot.ended if self._batch else snapshot.evaluations) - self._bar.n)
+        if not self._logged:
+            return
+        if compiling and not self._has_compiled:
+            self._has_compiled = True
+            print("compiling", file=sys.stderr, flush=True)
+        elif (elapsed := self._bar.format_dict["elapsed"]) >= self._next_line:
+            self._next_line = elapsed + min(elapsed, _LONGEST_SILENCE)
+            print(self._bar, file=sys.stderr, flush=True)
 
     def close(self) -> None:
         if self._bar is not None:
+            if self._logged:
+                print(self._bar, file=sys.stderr, flush=True)
             self._bar.close()
+
+
+class _Unseen(io.TextIOBase):
+    def write(self, text: str) -> int:
+        return len(text)
 
 
 def print_progress(generation: Any, evaluations: Any, value: Any) -> None:

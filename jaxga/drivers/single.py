@@ -3,15 +3,19 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from jaxga.checkpoints.checkpoint import Checkpoint
+from jaxga.core.algorithm import BETWEEN
 from jaxga.drivers.lanes import interrupt
 from jaxga.drivers.pace import Pace
 from jaxga.drivers.progress import Progress, Snapshot
 from jaxga.drivers.supervisor import Supervisor
 from jaxga.engine.result import Result
-from jaxga.engine.search import Search
+from jaxga.engine.search import Search, State, generation, is_staged
+from jaxga.tracing.programs import program
 
 
 def run_single(
@@ -32,11 +36,12 @@ def run_single(
         placed = jax.device_put(search, device)
         state = placed.init(words) if checkpoint is None else jax.device_put(checkpoint.state, device)
         snapshot, steps, pace = Snapshot.of(state), int(state.steps), Pace()
+        late = False
         while not snapshot.ended and not supervisor.stopping:
-            state = placed.advance(state, pace.start())
+            state, late, whole = _advance_part(placed, state, pace.start(), bool(late))
             pace.finish(int(state.steps) - steps)
             snapshot, steps = Snapshot.of(state), int(state.steps)
-            if checkpoint is not None:
+            if checkpoint is not None and whole:
                 checkpoint.note(state)
         result = jax.block_until_ready(placed.result(state if snapshot.ended else interrupt(state)))
         snapshot = Snapshot(1, int(result.nfev), (0, float(np.asarray(result.fun))))
@@ -50,3 +55,29 @@ def run_single(
         if checkpoint is not None:
             checkpoint.close(result)
     return result
+
+
+@program(3, hasty=is_staged, shelved=True)
+def _advance_part(search: Search, state: State, steps: Array, late: bool) -> tuple[State, Any, Any]:
+    """At most `steps` generations, while they need only the early tasks, or only the late ones.
+
+    Also tells whether the next task is a late one, and whether the state lies between two generations.
+    """
+    algorithm, lates = search.algorithm, search.algorithm.late_tasks()
+    if not lates:
+        return search.advance(state, steps), False, True
+
+    def tasks(state: State) -> Array:
+        return jnp.asarray(algorithm.task(state.algorithm))
+
+    def is_late(state: State) -> Array:
+        return jnp.any(tasks(state)[np.array(sorted(lates))])
+
+    compiled = lates if late else frozenset(range(len(tasks(state)))) - lates
+    first = state.steps
+    state = lax.while_loop(
+        lambda state: state.running & (state.steps - first < steps) & (is_late(state) == late),
+        lambda state: generation(search, state, compiled=compiled),
+        state,
+    )
+    return state, is_late(state), ~(late & tasks(state)[BETWEEN])

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Sequence
 
 from jaxga.settings import Settings
+from jaxga.tracing.programs import note_running
 
 
 class Supervisor:
@@ -23,6 +24,7 @@ class Supervisor:
 
     def delegate(self, work: Callable[[], None]) -> None:
         """From another thread, have the calling thread do `work`. It is skipped after a failure."""
+        note_running()
         with self._one_request:
             if self.stopping:
                 return

@@ -7,10 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxga.checks import MAX_COUNT
+from jaxga.core.lockstep import count
 from jaxga.drivers.progress import print_progress
 from jaxga.engine.derivative import frozen, with_derivatives
 from jaxga.engine.result import Result
 from jaxga.engine.search import Search, State
+from jaxga.engine.together import advance_together
 from jaxga.tracing.programs import program
 
 _STEPS_BETWEEN_LINES = 100
@@ -25,8 +28,15 @@ def _run(search: Search, words: Array, runs: int | None, shown: bool) -> Result:
     def each(function: Callable[..., Any]) -> Callable[..., Any]:
         return function if runs is None else jax.vmap(function)
 
+    def advance(state: State, passes: int = MAX_COUNT) -> State:
+        if search.algorithm.task(state.algorithm) is None:
+            return search.advance(state, passes)
+        return advance_together(
+            search, state, lambda state, clock: (count(state.running) > 0) & (clock < passes)
+        )[0]
+
     def advance_and_print(state: State) -> State:
-        state = each(lambda state: search.advance(state, _STEPS_BETWEEN_LINES))(state)
+        state = each(lambda state: advance(state, _STEPS_BETWEEN_LINES))(state)
         value = jnp.ravel(state.fun)[jnp.argmin(state.tally.best.cost)]
         jax.debug.callback(print_progress, jnp.max(state.nit), jnp.max(state.nfev), value)
         return state
@@ -35,5 +45,5 @@ def _run(search: Search, words: Array, runs: int | None, shown: bool) -> Result:
     if shown:
         state = lax.while_loop(lambda state: jnp.any(state.running), advance_and_print, state)
     else:
-        state = each(search.advance)(state)
+        state = each(advance)(state)
     return each(search.result)(state)

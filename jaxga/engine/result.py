@@ -64,6 +64,11 @@ class Result(Module):
         return self.details.get("evidence")
 
     @property
+    def fit(self) -> Any:
+        """The covariance and the standard errors from `least_squares`, or None."""
+        return self.details.get("fit")
+
+    @property
     def reason(self) -> Any:
         """The name of the rule that ended the run; for a batch, an array of names."""
         names = {reason.status: reason.name for reason in self.reasons}
@@ -78,9 +83,10 @@ class Result(Module):
         messages = {reason.status: reason.message for reason in self.reasons}
         statuses = np.asarray(self.status)
         if statuses.ndim == 0:
-            return messages[int(statuses)] + self._prospects()
+            return messages[int(statuses)] + self._prospects() + (self.fit.warnings() if self.fit else "")
         counts = collections.Counter(statuses.ravel().tolist()).most_common()
-        return "\n".join(f"{count:,} of {statuses.size:,} runs: {messages[code]}" for code, count in counts)
+        lines = [f"{count:,} of {statuses.size:,} runs: {messages[code]}" for code, count in counts]
+        return "\n".join(lines + (self.fit.tallies(statuses.shape) if self.fit else []))
 
     def _prospects(self) -> str:
         """What the evidence suggests, if the cap has ended the run."""
@@ -115,8 +121,11 @@ class Result(Module):
 
     def _describe_point(self) -> dict[str, str]:
         with np.printoptions(precision=8, threshold=40, linewidth=88):
-            x = jax.tree.map(lambda leaf: _Verbatim(np.asarray(leaf)), self.x)
-            rows = {"x": repr(x), "fun": _format(self.fun)}
+            rows = {"x": _verbatim(self.x)}
+        if self.fit is not None:
+            with np.printoptions(formatter={"float": "{:.2g}".format}, threshold=40, linewidth=88):
+                rows["±"] = _verbatim(self.fit.stderr, brief=True)
+        rows["fun"] = _format(self.fun)
         if self.stderr is not None:
             rows["fun"] += f" ± {float(self.stderr):.2g}"
         if self.violation > 0:
@@ -163,9 +172,13 @@ def _format(value: Any) -> str:
     return f"{float(value):.{7 if value.dtype == np.float32 else 12}g}"
 
 
+def _verbatim(tree: Any, brief: bool = False) -> str:
+    return repr(jax.tree.map(lambda leaf: _Verbatim(np.asarray(leaf), brief), tree))
+
+
 class _Verbatim:
-    def __init__(self, value: Any) -> None:
-        self.text = str(value)
+    def __init__(self, value: Any, brief: bool) -> None:
+        self.text = np.array2string(value) if brief else str(value)
 
     def __repr__(self) -> str:
         return self.text

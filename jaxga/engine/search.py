@@ -13,7 +13,7 @@ from jaxga.core.algorithm import Algorithm
 from jaxga.core.evaluator import Evaluator, Tally
 from jaxga.core.observation import Observation
 from jaxga.core.rule import Rule, initial_state
-from jaxga.engine import estimate, status
+from jaxga.engine import estimate, fit, status
 from jaxga.engine.derivative import frozen, with_derivatives
 from jaxga.engine.history import Recorder
 from jaxga.engine.result import Result
@@ -82,6 +82,11 @@ class Search(Module):
         return _advance(frozen(self), state, steps)
 
 
+def is_staged(search: Search, *_: Any) -> bool:
+    """Whether its programs have much code, for small arrays."""
+    return bool(search.algorithm.late_tasks())
+
+
 def observe(search: Search, algorithm_state: Any, tally: Tally, generation: Array) -> Observation:
     population = search.algorithm.members(algorithm_state)
     return Observation(
@@ -96,7 +101,7 @@ def observe(search: Search, algorithm_state: Any, tally: Tally, generation: Arra
     )
 
 
-@program()
+@program(hasty=is_staged, shelved=True)
 def _init(search: Search, words: Array, run: Array) -> State:
     seed, space = jax.random.key_data(random.stream(words, run)), search.evaluator.space
     algorithm_state = _firmly_typed(search.algorithm.init(random.stream(seed, _INIT), space))
@@ -113,8 +118,9 @@ def _init(search: Search, words: Array, run: Array) -> State:
     return State(seed, jnp.int32(0), jnp.int32(status.RUNNING), algorithm_state, rule_state, tally, recorder)
 
 
-def _generation(search: Search, state: State) -> State:
-    evaluator = estimate.without_reserve(search.evaluator, search.reserve)
+def generation(search: Search, state: State, **allowed: Any) -> State:
+    """Of a running run. With `turn` or `compiled` for the evaluator, any run does those of its tasks."""
+    evaluator = estimate.without_reserve(search.evaluator, search.reserve).replace(**allowed)
     tally = state.tally.replace(active=state.running)
     key = random.stream(state.seed, state.steps)
     algorithm_state, tally = search.algorithm.step(state.algorithm, tally, key, evaluator)
@@ -126,15 +132,17 @@ def _generation(search: Search, state: State) -> State:
         )
     seen = observe(search, algorithm_state, tally, state.steps)
     rule_state, fired = search.stop.update(rule_state, seen)
-    return State(
-        seed=state.seed,
-        steps=state.steps + 1,
-        status=status_after(search.stop, fired, evaluator, tally, seen),
-        algorithm=_firmly_typed(algorithm_state),
-        rule=jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), rule_state, state.rule),
-        tally=tally.replace(active=state.tally.active),
-        recorder=state.recorder.record(state.steps, tally) if state.recorder else None,
+    passed = (
+        state.steps + 1,
+        status_after(search.stop, fired, evaluator, tally, seen),
+        jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), rule_state, state.rule),
+        state.recorder.record(state.steps, tally) if state.recorder else None,
     )
+    if not evaluator.allows_all:
+        passed = select(tally.active, passed, (state.steps, state.status, state.rule, state.recorder))
+    steps, code, rule_state, recorder = passed
+    tally = tally.replace(active=state.tally.active)
+    return State(state.seed, steps, code, _firmly_typed(algorithm_state), rule_state, tally, recorder)
 
 
 def _firmly_typed(tree: Any) -> Any:
@@ -158,18 +166,18 @@ def status_after(stop: Rule, fired: Any, evaluator: Evaluator, tally: Tally, see
 
 @program()
 def _step(search: Search, state: State) -> State:
-    return select(state.running, _generation(search, state), state)
+    return select(state.running, generation(search, state), state)
 
 
 @program()
 def _advance(search: Search, state: State, steps: Array) -> State:
     last = state.steps + jnp.minimum(steps, MAX_COUNT - state.steps)
     return lax.while_loop(
-        lambda state: state.running & (state.steps < last), lambda state: _generation(search, state), state
+        lambda state: state.running & (state.steps < last), lambda state: generation(search, state), state
     )
 
 
-@program()
+@program(hasty=is_staged, shelved=True)
 def _result(search: Search, state: State) -> Result:
     evaluator, key = search.evaluator, random.stream(state.seed, _FINISH)
     ended = ~state.running & (state.status != status.INTERRUPTED) & jnp.isfinite(state.tally.best.cost)
@@ -179,6 +187,9 @@ def _result(search: Search, state: State) -> Result:
         tally, stderr = estimate.final_estimate(evaluator, tally, finalists, search.reserve)
     else:
         tally = search.algorithm.finish(state.algorithm, tally, key, evaluator)
+    details = search.algorithm.report(state.algorithm, evaluator) | search.stop.report(state.rule)
+    if evaluator.objective.has_residuals:
+        details["fit"], tally = fit.examine(evaluator, tally)
     best = tally.best
 
     code = jnp.where(best.cost == -jnp.inf, status.UNBOUNDED, state.status)
@@ -198,7 +209,7 @@ def _result(search: Search, state: State) -> Result:
         violation=best.violation,
         stderr=stderr,
         history=state.recorder.history(state.nit, tally.evaluations, best.value) if state.recorder else None,
-        details=search.algorithm.report(state.algorithm, evaluator) | search.stop.report(state.rule),
+        details=details,
         reasons=reasons,
         maximize=evaluator.maximize,
         constraints=best.constraints,

@@ -2,7 +2,7 @@
 
 from jaxga.core.rule import Reason, Rule
 
-RUNNING, CAPPED, NO_FINITE_VALUE, INFEASIBLE, INTERRUPTED, FIXED, UNBOUNDED, EXHAUSTED = range(8)
+RUNNING, CAPPED, NO_FINITE_VALUE, INFEASIBLE, INTERRUPTED, FIXED, UNBOUNDED, EXHAUSTED, RAISED = range(9)
 _FIRST_UNLISTED = 100
 
 _ENDINGS = (
@@ -35,6 +35,9 @@ _ENDINGS = (
     ),
     Reason(
         "exhausted", "Every point of the space was tried, so x is proved to be the best.", True, EXHAUSTED
+    ),
+    Reason(
+        "raised", "A function raised an error for this data set; x is the best point before.", False, RAISED
     ),
 )
 

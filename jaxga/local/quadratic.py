@@ -1,7 +1,9 @@
-"""Quadratic programs, by the dual active-set method of Goldfarb and Idnani (1983).
+"""Minima of quadratics. Under constraints, by the dual active-set method of Goldfarb and Idnani (1983).
 
 Each constraint that enters or leaves changes two matrices by rank one, so the loop factors nothing.
 """
+
+import functools
 
 import jax.numpy as jnp
 import numpy as np
@@ -83,3 +85,11 @@ def solve_quadratic(slope: Array, normals: Array, limits: Array) -> tuple[Array,
     misses = jnp.where(end.members >= 0, (limits - normals @ end.point)[end.members], 0)
     multipliers = jnp.sum(jnp.where(constraints[:, None] == end.members, end.multipliers, 0), axis=1)
     return end.point + misses @ end.inverse, multipliers / lengths
+
+
+def solve_if_positive(matrix: Array, vector: Array) -> Array:
+    """NaN unless the matrix is positive definite."""
+    solve = functools.partial(
+        lax.linalg.triangular_solve, lax.linalg.cholesky(matrix), left_side=True, lower=True
+    )
+    return solve(solve(vector[:, None]), transpose_a=True)[:, 0]

@@ -1,12 +1,11 @@
 """The bridge from a compiled search to a host function.
 
-The program knows the function only by a traced number, so another function reuses the program. All data
-crosses as uint32 words, because JAX would cut float64 to float32 on the thread that runs the callback.
+The program knows the function only by a traced number, so another function reuses the program.
 """
 
-import dataclasses
 import functools
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga.checks import is_key
 from jaxga.core.evaluator import Evaluator
-from jaxga.core.function import Answer, Function
-from jaxga.objectives.binding import DONE, HALTED, RECALLED, Binding
+from jaxga.core.function import Answer, DataSet, Function
+from jaxga.objectives.binding import DONE, HALTED, RECALLED, Binding, Block
 from jaxga.objectives.constraints import slots_for
 from jaxga.objectives.memo import Memo
+from jaxga.objectives.messages import Layout, from_words, send, to_words
 from jaxga.pytree import static
 from jaxga.settings import is_tracing
 from jaxga.spaces import Space
@@ -34,7 +33,10 @@ class HostFunction(Function):
 
     token: Any
     traced_args: list[Any]
-    slots: int = static()  # for its terms; 0 if its value is its only term
+    slots: int = static()  # for constraints; else 0
+    squared: bool = static()  # it gives residuals
+    supervised: bool = static()  # one of our drivers runs the program
+    data_set: Any = None  # its number
     moment: Any = None  # the run's seed and its count of evaluations, if it recalls answers
 
     @classmethod
@@ -46,7 +48,19 @@ class HostFunction(Function):
             template, traced = Template.split(binding.args, lambda leaf: isinstance(leaf, jax.core.Tracer))
             if traced:
                 binding.args, binding.template = None, template
-        return cls(np.uint32(token), traced, 0 if binding.role == "fun" else slots_for(binding.space.size))
+        slots = slots_for(binding.space.size) * (binding.role == "constraints")
+        return cls(np.uint32(token), traced, slots, binding.role == "residuals", binding.delegate is not None)
+
+    @property
+    def has_residuals(self) -> bool:
+        return self.squared
+
+    @property
+    def reply(self) -> Callable[..., Any] | None:
+        return (lambda *parts: (serve(*parts),)) if self.supervised else None
+
+    def reading(self, data_set: DataSet) -> "HostFunction":
+        return self.replace(data_set=data_set.number)
 
     @property
     def binding(self) -> Binding:
@@ -64,29 +78,25 @@ class HostFunction(Function):
 
     def __call__(self, points: Any, valid: Array, seeds: Array | None, dtype: Any, whole: bool) -> Answer:
         count = len(valid)
-        moments = None if self.moment is None else jnp.broadcast_to(self.moment, (count, 3))
-        columns, structure = jax.tree.flatten((jnp.full(count, self.token), valid, moments, points, seeds))
-        request = jnp.concatenate([_to_words(column).reshape(count, -1) for column in columns], axis=1)
-        layout = _Layout(
-            structure,
-            [(column.shape[1:], column.dtype) for column in columns],
-            [(arg.shape, arg.dtype) for arg in self.traced_args],
-            np.dtype(dtype),
-            1 + self.slots * whole,
-        )
-        reply = jax.pure_callback(
-            functools.partial(_serve, layout),
-            jax.ShapeDtypeStruct((count, layout.reply_words), np.uint32),
-            request,
-            *(_to_words(arg).ravel() for arg in self.traced_args),
-            vmap_method="expand_dims",
-        )
-        words = reply[:, 1:].reshape(count, layout.numbers, -1)
+        shared = {"token": self.token, "moments": self.moment, "data_sets": self.data_set}
+        columns = {"valid": [valid], "points": jax.tree.leaves(points), "seeds": jax.tree.leaves(seeds)}
+        for name, value in shared.items():
+            columns[name] = [] if value is None else [jnp.broadcast_to(value, (count, *jnp.shape(value)))]
+        # After its value, a point has its constraints, or its number of residuals and their stand-ins.
+        width = 1 + count if self.squared else self.slots
+        layout = Layout.of(columns, self.traced_args, dtype, 1 + width * whole)
+        parts = [to_words(part).reshape(count, -1) for parts in columns.values() for part in parts]
+        args = [to_words(arg).ravel() for arg in self.traced_args]
+        request = jnp.concatenate(parts, axis=1)
+        reply = send(serve, layout.reply_words, request, layout.words(), *args, direct=self.supervised)
+
+        words, flags = reply[:, 1:].reshape(count, layout.numbers, -1), reply[:, 0]
         numbers = lax.bitcast_convert_type(words, dtype).reshape(count, -1)
-        terms = numbers[:, -max(self.slots, 1) :] if whole else None
-        flags = reply[:, 0]
         recalled = False if self.moment is None else flags == RECALLED
-        return Answer(numbers[:, 0], (flags == DONE) | recalled, jnp.any(flags == HALTED), terms, recalled)
+        answer = Answer(numbers[:, 0], (flags == DONE) | recalled, jnp.any(flags == HALTED), None, recalled)
+        if whole and self.squared:
+            return answer._replace(terms=numbers[:, 2:], term_counts=numbers[:, 1])
+        return answer._replace(terms=numbers[:, -max(self.slots, 1) :]) if whole else answer
 
 
 def host_functions(evaluator: Evaluator) -> list[HostFunction]:
@@ -94,43 +104,12 @@ def host_functions(evaluator: Evaluator) -> list[HostFunction]:
     return [each for each in (evaluator.objective, evaluator.constraints) if isinstance(each, HostFunction)]
 
 
-@dataclasses.dataclass(eq=False)
-class _Layout:
-    structure: Any
-    columns: list[tuple[tuple[int, ...], Any]]
-    args: list[tuple[tuple[int, ...], Any]]
-    dtype: np.dtype
-    numbers: int  # in each point's reply, after its flag
-
-    @property
-    def reply_words(self) -> int:
-        return 1 + self.numbers * self.dtype.itemsize // 4
-
-
-def _to_words(array: Array) -> Array:
-    if is_key(array):
-        return jax.random.key_data(array)
-    array = lax.stop_gradient(array)
-    if jnp.issubdtype(array.dtype, jnp.complexfloating):
-        array = jnp.stack([array.real, array.imag], axis=-1)
-    return lax.bitcast_convert_type(
-        array.astype(np.float32) if array.dtype.itemsize < 4 else array, np.uint32
-    )
-
-
-def _from_words(words: np.ndarray, shape: tuple[int, ...], dtype: Any) -> Any:
-    if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
-        return jax.random.wrap_key_data(jax.device_put(words.reshape(*shape, -1)), dtype=dtype)
-    carrier = np.float32 if dtype.itemsize < 4 else dtype
-    return np.array(words, order="C").view(carrier).astype(dtype, copy=False).reshape(shape)
-
-
-def _serve(layout: _Layout, request: Any, *args: Any) -> np.ndarray:
+def serve(request: Any, described: Any, *args: Any) -> np.ndarray:
     """Answer a request, which has a leading axis for each enclosing `vmap`."""
+    layout = Layout.read(np.asarray(described).tobytes())
     request, arrays = np.asarray(request), [np.asarray(arg) for arg in args]
     if all(arg.size == arg.shape[-1] for arg in arrays):  # the runs share their arguments: one block
-        reply = _answer(layout, request.reshape(-1, request.shape[-1]), [arg.ravel() for arg in arrays])
-        return reply.reshape(*request.shape[:-1], -1)
+        return _answer(layout, request, [arg.ravel() for arg in arrays])
     batch = np.broadcast_shapes(request.shape[:-2], *(arg.shape[:-1] for arg in arrays))
     request = np.broadcast_to(request, batch + request.shape[-2:])
     arrays = [np.broadcast_to(arg, batch + arg.shape[-1:]) for arg in arrays]
@@ -138,32 +117,35 @@ def _serve(layout: _Layout, request: Any, *args: Any) -> np.ndarray:
     return np.reshape(replies, (*request.shape[:-1], -1))
 
 
-def _answer(layout: _Layout, request: np.ndarray, traced_args: list[np.ndarray]) -> np.ndarray:
-    reply = np.zeros((len(request), layout.reply_words), np.uint32)
-    wanted = np.flatnonzero(request[:, 1])
+def _answer(layout: Layout, request: np.ndarray, traced_args: list[np.ndarray]) -> np.ndarray:
+    replies = np.zeros((*request.shape[:-1], layout.reply_words), np.uint32)
+    rows, reply = request.reshape(-1, request.shape[-1]), replies.reshape(-1, layout.reply_words)
+    wanted = rows[:, 0].nonzero()[0]
     if len(wanted) == 0:
-        return reply
-    binding = _bindings[int(request[0, 0])]
-    columns, start = [], 0
-    for shape, dtype in layout.columns:
-        end = start + int(np.prod(shape)) * max(dtype.itemsize // 4, 1)
-        columns.append(_from_words(request[wanted, start:end], (len(wanted), *shape), dtype))
-        start = end
-    _, _, moments, points, seeds = layout.structure.unflatten(columns)
+        return replies
+    columns = layout.unpacked(rows[wanted])
+    binding = _bindings[int(columns["token"][0][0])]
     args = binding.args
     if binding.template is not None:
-        data = [_from_words(words, *spec) for words, spec in zip(traced_args, layout.args, strict=True)]
+        data = [from_words(words, *kind) for words, kind in zip(traced_args, layout.args, strict=True)]
         args = binding.template.fill(data)
+    seeds, data_sets, moments = (
+        next(iter(columns[name]), None) for name in ("seeds", "data_sets", "moments")
+    )
+    block = Block(
+        binding.space.structure.unflatten(columns["points"]), seeds, data_sets, wanted // request.shape[-2]
+    )
     values, flags = np.zeros((len(wanted), layout.numbers)), np.full(len(wanted), HALTED, np.uint32)
-    work = functools.partial(binding.evaluate, points, seeds, args, values, flags)
+    work = functools.partial(binding.evaluate, block, args, values, flags)
     if moments is not None:
-        runs = Memo.names(moments[:, :2], salt=b"".join(words.tobytes() for words in traced_args))
-        work = functools.partial(binding.recall, runs, moments[:, 2].tolist(), points, args, values, flags)
+        owners = moments[:, :2] if data_sets is None else np.c_[moments[:, :2], data_sets]
+        runs = Memo.names(owners, salt=b"".join(words.tobytes() for words in traced_args))
+        work = functools.partial(binding.recall, runs, moments[:, 2].tolist(), block, args, values, flags)
     if binding.delegate is None:
         work()
     else:
         binding.delegate(work)
     with np.errstate(over="ignore"):
-        reply[wanted, 1:] = values.astype(layout.dtype).view(np.uint32).reshape(len(wanted), -1)
+        reply[wanted, 1:] = values.astype(layout.dtype, copy=False).view(np.uint32)
     reply[wanted, 0] = flags
-    return reply
+    return replies

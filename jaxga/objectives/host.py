@@ -26,27 +26,36 @@ class Host:
         return self.fun(*args)
 
     def evaluate(
-        self, count: int, inputs: tuple[Any, ...], args: tuple[Any, ...], receive: Callable[[Any, Any], None]
+        self,
+        inputs: tuple[Any, ...],
+        groups: list[tuple[np.ndarray, tuple[Any, ...]]],
+        receive: Callable[[Any, Any], None],
+        guarded: bool,
     ) -> None:
-        """Call `receive(rows, output)` as calls end. Each of `inputs` is a pytree with `count` rows."""
-        if not self.vectorized:
-            parts: list[Any] = list(range(count))
-        else:
-            workers = getattr(self.executor, "_max_workers", os.cpu_count()) if self.executor else 1
-            parts = np.array_split(np.arange(count), min(count, workers or 1))
+        """Call `receive(rows, output)` as calls end. Each of `inputs` is a pytree with a row for each point.
+
+        Args:
+            groups: Rows, with the args that they share.
+            guarded: An error is an output, as `Raised`, so that the other groups go on.
+        """
         leaves, structure = jax.tree.flatten(inputs)
-        calls = ((rows, jax.tree.unflatten(structure, [leaf[rows] for leaf in leaves])) for rows in parts)
+        calls = (
+            (rows, (*jax.tree.unflatten(structure, [leaf[rows] for leaf in leaves]), *args))
+            for group, args in groups
+            for rows in self._parts(group, len(groups))
+        )
+        fun = functools.partial(_guarded, self.fun) if guarded else self.fun
         if self.executor is None:
-            for rows, taken in calls:
-                receive(rows, self.fun(*taken, *args))
+            for rows, arguments in calls:
+                receive(rows, fun(*arguments))
             return
         # A thread does not inherit the settings that JAX's context managers have made.
-        shared = isinstance(self.executor, ThreadPoolExecutor)
-        fun = functools.partial(Settings.current().call, self.fun) if shared else self.fun
+        if isinstance(self.executor, ThreadPoolExecutor):
+            fun = functools.partial(Settings.current().call, fun)
         tasks = _Tasks(receive)
         try:
-            for rows, taken in calls:
-                tasks.waiting[self.executor.submit(fun, *taken, *args)] = rows
+            for rows, arguments in calls:
+                tasks.waiting[self.executor.submit(fun, *arguments)] = rows
             tasks.collect()
         except Exception:
             tasks.salvage(wait=True)
@@ -54,6 +63,25 @@ class Host:
         except BaseException:  # Ctrl-C does not wait
             tasks.salvage(wait=False)
             raise
+
+    def _parts(self, rows: np.ndarray, groups: int) -> list[Any]:
+        """The rows of each call."""
+        if not self.vectorized:
+            return rows.tolist()
+        workers = getattr(self.executor, "_max_workers", os.cpu_count()) if self.executor else 1
+        return np.array_split(rows, min(len(rows), -(-(workers or 1) // groups)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Raised:
+    error: Exception
+
+
+def _guarded(fun: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return fun(*arguments)
+    except Exception as error:
+        return Raised(error)
 
 
 class _Tasks:
@@ -118,16 +146,27 @@ def read_values(output: Any, rows: Any) -> Any:
 
 def read_constraints(output: Any, rows: Any) -> np.ndarray:
     """The constraints' values along a last axis, likewise."""
-    # One point's constraints may be any pytree, as they may on the device.
+    return _read_terms(output, rows, "constraints", "numbers that are ≤ 0 where feasible")
+
+
+def read_residuals(output: Any, rows: Any) -> np.ndarray:
+    residuals = _read_terms(output, rows, "residuals", "an array of real numbers")
+    if residuals.size == 0:
+        raise ValueError("residuals must return at least one number, got an empty array")
+    return residuals
+
+
+def _read_terms(output: Any, rows: Any, role: str, wanted: str) -> np.ndarray:
+    # One point's terms may be any pytree, as they may on the device.
     parts = [_as_array(part) for part in (jax.tree.leaves(output) if isinstance(rows, int) else [output])]
     if output is None or any(part.dtype.kind not in "iuf" for part in parts):
-        raise TypeError(f"constraints must return numbers that are ≤ 0 where feasible, got {output!r}")
+        raise TypeError(f"{role} must return {wanted}, got {output!r}")
     if isinstance(rows, int):
         return np.concatenate([np.zeros(0), *map(np.ravel, parts)])
     values = parts[0]
     if values.shape[:1] != rows.shape:
         raise ValueError(
-            f"vectorized constraints must return a row for each of {len(rows)} points, got {values.shape}"
+            f"vectorized {role} must return a row for each of {len(rows)} points, got {values.shape}"
         )
     return values.reshape(len(rows), -1).astype(float)
 

@@ -1,6 +1,7 @@
 """A user's JAX function as it is at one call, applied to blocks of points."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import jax
@@ -8,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga.core.function import Answer, Function
+from jaxga.core.function import Answer, DataSet, Function
 from jaxga.pytree import static
 from jaxga.spaces import Space
 from jaxga.tracing.formula import Formula, interned
 from jaxga.tracing.meshes import MeshUse
-from jaxga.tracing.programs import program
+from jaxga.tracing.programs import Program, program
 from jaxga.tracing.reading import equations
 from jaxga.tracing.sharding import as_traced
 from jaxga.tracing.trace import Trace
@@ -37,18 +38,32 @@ class JaxFunction(Function):
     role: str = static()  # a key of _TOTALS
     terms: int = static()
     footprint: int = static()  # bytes of the largest array in one point's evaluation
+    mapped: tuple[int, ...] = static(default=())  # the places in `data` of a data set's rows
 
     on_device: ClassVar[bool] = True
 
     @classmethod
-    def of(cls, trace: Trace, role: str) -> "JaxFunction":
+    def of(cls, trace: Trace, role: str, rows: Sequence[Array] = ()) -> "JaxFunction":
+        """`rows` are the arrays that stood for a data set in the trace."""
         _check_output(trace.output, role)
         formula, data = trace.formula()
         steps = equations(trace.jaxpr.jaxpr)
         arrays = [output.aval for step in steps for output in step.outvars if hasattr(output.aval, "dtype")]
         footprint = max((array.size * array.dtype.itemsize for array in arrays), default=0)
         terms = sum(math.prod(part.shape) for part in jax.tree.leaves(trace.output))
-        return cls(data, trace.mesh_use, np.zeros(8, np.uint8), interned(formula), role, terms, footprint)
+        places = {id(array): place for place, array in enumerate(data)}
+        mapped = tuple(places[id(row)] for row in rows)
+        return cls(
+            data, trace.mesh_use, np.zeros(8, np.uint8), interned(formula), role, terms, footprint, mapped
+        )
+
+    @property
+    def has_residuals(self) -> bool:
+        return self.role == "residuals"
+
+    def reading(self, data_set: DataSet) -> "JaxFunction":
+        rows = dict(zip(self.mapped, data_set.rows, strict=True))
+        return self.replace(data=[rows.get(*pair) for pair in enumerate(self.data)])
 
     def at(self, point: Any, seed: Array | None = None) -> Array:
         return _TOTALS[self.role](self.terms_at(point, seed))
@@ -66,10 +81,16 @@ class JaxFunction(Function):
         return self.terms
 
     def has_gradient(self, space: Space) -> bool:
+        return self._allows(_gradient_at_blank_point, space)
+
+    def has_tangents(self, space: Space) -> bool:
+        return self._allows(_tangents_at_blank_point, space)
+
+    def _allows(self, derivative: Program, space: Space) -> bool:
         if not self.mesh_use.allows_gradient:
             return False
         try:
-            _gradient_at_blank_point.eval_shape(self, space)
+            derivative.eval_shape(self, space)
         except Exception:  # while loops, callbacks and integer values each fail in a way of their own
             return False
         return True
@@ -83,6 +104,8 @@ def _check_output(output: Any, role: str) -> None:
     elif output is None:
         wanted = "an array that is ≤ 0 where feasible" if role == "constraints" else "an array"
         raise ValueError(f"{role} must return {wanted}, got None")
+    elif role == "residuals" and not any(math.prod(part.shape) for part in jax.tree.leaves(output)):
+        raise ValueError("residuals must return at least one number, got an empty array")
     for part in jax.tree.leaves(output):
         if jnp.issubdtype(part.dtype, jnp.complexfloating):
             raise ValueError(f"{role} must return real numbers, got {part.dtype}")
@@ -98,3 +121,9 @@ def _outputs(function: JaxFunction, point: Any, seed: Array | None) -> list[Arra
 @program()
 def _gradient_at_blank_point(function: JaxFunction, space: Space) -> Array:
     return jax.grad(lambda genome: function.at(space.decode(genome)))(jnp.zeros(space.size, space.dtype))
+
+
+@program()
+def _tangents_at_blank_point(function: JaxFunction, space: Space) -> Array:
+    genome = jnp.zeros(space.size, space.dtype)
+    return jax.jacfwd(lambda genome: function.terms_at(space.decode(genome)).astype(space.dtype))(genome)

@@ -30,7 +30,7 @@ def likeness(value: Any) -> Hashable:
         return _of_jaxpr(value)
     if isinstance(value, np.ndarray | np.generic | jax.Array | float | complex):
         return checksum(value)
-    return _Object(value)
+    return Opaque(value)
 
 
 def checksum(value: Any) -> bytes:
@@ -56,7 +56,7 @@ def _of_jaxpr(closed: Any) -> Hashable:
     return likeness(list(getattr(closed, "consts", ()))), inputs, equations, tuple(map(name, jaxpr.outvars))
 
 
-class _Object:
+class Opaque:
     """Anything else, such as a callback. What a function closes over is compared as it is now."""
 
     def __init__(self, value: Any) -> None:
@@ -67,7 +67,7 @@ class _Object:
 
     def __eq__(self, other: object) -> bool:
         try:
-            return isinstance(other, _Object) and _same(self.value, other.value)
+            return isinstance(other, Opaque) and _same(self.value, other.value)
         except Exception:  # an array within an object, an empty cell, a function that closes over itself
             return False
 

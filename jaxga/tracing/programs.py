@@ -5,21 +5,24 @@ those programs use up its memory maps. So each program gets a jitted function of
 """
 
 import collections
+import contextlib
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
 
 from jaxga.core.function import Function
 from jaxga.settings import is_tracing, own_arithmetic
+from jaxga.tracing import shelf
+from jaxga.tracing.labels import label
 from jaxga.tracing.sharding import across_mesh
 
 # A search takes three to eight, of which one is large: about 800 of the 65,530 maps that Linux allows.
 KEPT = 64
-# A search that waits for the host gains nothing from the newer code generator, which takes twice as long.
+# Small arrays, and a search that waits for the host, gain nothing from the newer and slower code generator.
 _HASTY = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
 
 
@@ -28,6 +31,8 @@ class _Entry:
     plain: Any
     hasty: Any | None
     memory: int | None = None
+    compiling: threading.Lock = dataclasses.field(default_factory=threading.Lock)
+    shelved: dict[Hashable, Any] = dataclasses.field(default_factory=dict)  # by the arguments' types
 
     @property
     def jitted(self) -> Any:
@@ -37,32 +42,70 @@ class _Entry:
 
 _store: collections.OrderedDict[Hashable, _Entry] = collections.OrderedDict()
 _lock = threading.Lock()
+_compiling: set[int] = set()  # threads
 
 
 class Program:
     """Like `jax.jit(function)`, for a function of a search. The programs used least recently are freed."""
 
-    def __init__(self, function: Callable[..., Any], static: tuple[int, ...] = ()) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        static: tuple[int, ...] = (),
+        hasty: Callable[..., bool] | None = None,
+        shelved: bool = False,
+    ) -> None:
         functools.update_wrapper(self, function)
-        self._function, self._static = function, static
+        self._function, self._static, self._hasty, self._shelved = function, static, hasty, shelved
 
     def __call__(self, *args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
-        with own_arithmetic():
-            return across_mesh(self._entry(args, leaves, structure).jitted, args, leaves)
+        entry = self._entry(args, leaves, structure)
+        with _working():
+            if (found := self._from_shelf(entry, args)) is None:
+                return across_mesh(entry.jitted, args, leaves)
+            compiled, results = found
+            return jax.tree.unflatten(results, compiled(*jax.tree.leaves(self._traced(args))))
 
     def eval_shape(self, *args: Any) -> Any:
-        with own_arithmetic():
+        with _working():
             return self._entry(args, *jax.tree.flatten(args)).jitted.eval_shape(*args)
 
     def memory(self, *args: Any) -> int:
         """Compile for these arguments, and give the bytes that a call takes; 0 if the device cannot tell."""
         entry = self._entry(args, *jax.tree.flatten(args))
-        if entry.memory is None:
-            with own_arithmetic():
-                used = entry.jitted.lower(*args).compile().memory_analysis()
-            entry.memory = sum(getattr(used, f"{part}_size_in_bytes", 0) for part in ("temp", "output"))
+        with entry.compiling, _working():  # or the lanes of each core would compile it
+            if entry.memory is None:
+                found = self._from_shelf(entry, args)
+                used = (found[0] if found else entry.jitted.lower(*args).compile()).memory_analysis()
+                entry.memory = sum(getattr(used, f"{part}_size_in_bytes", 0) for part in ("temp", "output"))
         return entry.memory
+
+    def _traced(self, args: tuple[Any, ...]) -> list[Any]:
+        return [None if place in self._static else arg for place, arg in enumerate(args)]
+
+    def _from_shelf(self, entry: _Entry, args: tuple[Any, ...]) -> tuple[Any, Any] | None:
+        if not self._shelved or (folder := shelf.folder()) is None or is_tracing():
+            return None
+        leaves, structure = jax.tree.flatten(self._traced(args))
+        hosted = _host_functions(args)
+        if not shelf.suits(leaves) or any(function.reply is None for function in hosted):
+            return None
+        fixed = {place: args[place] for place in self._static}
+        types = tuple((jax.typeof(leaf), getattr(leaf, "committed", False)) for leaf in leaves)
+        if (key := (types, str(jax.config.values))) not in entry.shelved:
+
+            def flat(*leaves: Any) -> Any:
+                traced = jax.tree.unflatten(structure, leaves)
+                return self._function(*(fixed.get(*pair) for pair in enumerate(traced)))
+
+            _compiling.add(threading.get_ident())
+            name = label(
+                self._function.__module__, self._function.__name__, structure, tuple(fixed.values()), types
+            )
+            options, reply = _HASTY if entry.hasty else None, hosted[0].reply if hosted else None
+            entry.shelved[key] = name and shelf.fetch(folder / f"jaxga-{name}", flat, leaves, options, reply)
+        return entry.shelved[key]
 
     def _entry(self, args: tuple[Any, ...], leaves: list[Any], structure: Any) -> _Entry:
         shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
@@ -77,17 +120,45 @@ class Program:
     def _new_entry(self, args: tuple[Any, ...]) -> _Entry:
         @functools.wraps(self._function)
         def own(*args: Any) -> Any:
+            _compiling.add(threading.get_ident())
             return self._function(*args)
 
         jit = functools.partial(jax.jit, own, static_argnums=self._static)
-        return _Entry(jit(), jit(compiler_options=_HASTY) if _HASTY and _leaves_the_device(args) else None)
+        hasty = _HASTY and (_host_functions(args) or (self._hasty is not None and self._hasty(*args)))
+        return _Entry(jit(), jit(compiler_options=_HASTY) if hasty else None)
 
 
-def _leaves_the_device(args: Any) -> bool:
+@contextlib.contextmanager
+def _working() -> Iterator[None]:
+    outermost = threading.get_ident() not in _compiling
+    try:
+        with own_arithmetic():
+            yield
+    finally:
+        if outermost:
+            _compiling.discard(threading.get_ident())
+
+
+def is_compiling() -> bool:
+    """Whether some thread has begun on a new program, which has not yet called the host or returned."""
+    return bool(_compiling)
+
+
+def note_running() -> None:
+    _compiling.clear()
+
+
+def _host_functions(args: Any) -> list[Function]:
     parts = jax.tree.leaves(args, is_leaf=lambda part: isinstance(part, Function))
-    return any(isinstance(part, Function) and not part.on_device for part in parts)
+    return [part for part in parts if isinstance(part, Function) and not part.on_device]
 
 
-def program(*static: int) -> Callable[[Callable[..., Any]], Program]:
-    """Make a function a `Program`. The arguments at the places `static` are not traced."""
-    return lambda function: Program(function, static)
+def program(
+    *static: int, hasty: Callable[..., bool] | None = None, shelved: bool = False
+) -> Callable[[Callable[..., Any]], Program]:
+    """Make a function a `Program`. The arguments at the places `static` are not traced.
+
+    `hasty(*args)` says that it works on arrays so small that compiling is what takes the time.
+    `shelved` is for one that is large, and seldom called: it is kept from one process to the next.
+    """
+    return lambda function: Program(function, static, hasty, shelved)

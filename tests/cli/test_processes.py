@@ -69,7 +69,32 @@ def pair(start, first, second):
     )
 
 
+def test_a_second_fit_of_another_numpy_function_traces_no_search(start, tmp_path):
+    arguments = [
+        "--bounds=-5,5",
+        "--dim",
+        "2",
+        "--host",
+        "--residuals",
+        "--json",
+        "--quiet",
+        "--algorithm",
+        "ga(8)",
+    ]
+    (tmp_path / "fit.py").write_text(
+        "def one(x): return [*x, x[0] - 1]\ndef other(x): return [*x, x[0] - 3, 0]"
+    )
+    first = json.loads(output(start("run", "fit.py:one", *arguments)))
+    out, err = start("run", "fit.py:other", *arguments, JAX_LOG_COMPILES="1").communicate(timeout=600)
+    assert "Persistent compilation cache hit for 'jaxga-" in err
+    assert "shelved" not in err
+    assert "_advance" not in err
+    assert (first["x"][0], json.loads(out)["x"][0]) == pytest.approx((0.5, 1.5), abs=0.05)
+    assert first["fit"]["stderr"] == pytest.approx([0.5, 0.5**0.5], rel=0.02)
+
+
 def test_a_second_run_compiles_nothing_and_a_truncated_entry_is_written_again(start, cache):
+    older = set(cache.glob("jaxga/*"))
     first = output(start("run", "branin", *SMALL))
     entries = set(cache.glob("jaxga/*"))
     assert entries
@@ -80,7 +105,7 @@ def test_a_second_run_compiles_nothing_and_a_truncated_entry_is_written_again(st
     assert "PERSISTENT COMPILATION CACHE MISS" not in err
     assert set(cache.glob("jaxga/*")) == entries
 
-    largest = max(entries, key=lambda entry: entry.stat().st_size)
+    largest = max(entries - older, key=lambda entry: entry.stat().st_size)
     largest.write_bytes(largest.read_bytes()[:100])
     third = start("run", "branin", *SMALL)
     assert third.communicate(timeout=600) == (first, "")

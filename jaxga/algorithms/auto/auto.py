@@ -24,7 +24,8 @@ from jaxga.algorithms.restarts import Restarts
 from jaxga.checks import check_count
 from jaxga.core.algorithm import Algorithm
 from jaxga.core.evaluator import Evaluator
-from jaxga.local import BFGS, LBFGS, SQP, sqp
+from jaxga.local import BFGS, LBFGS, SQP, LocalSearch, sqp
+from jaxga.local.levenberg_marquardt import LevenbergMarquardt
 from jaxga.moves import Repertoire
 from jaxga.operators import Elitist
 from jaxga.pytree import Count
@@ -41,6 +42,7 @@ _SMALLEST_GA = 32  # fewer members lose the variety that discrete genes cannot r
 # Discrete genes, noise and crawling slow a population down, so their epochs get so many times the funds.
 _SLOW_FUNDS = 5
 _EDGED_STARTS = 3  # in a calm epoch: constraints cut a bowl into valleys that no scan shows
+_FIT_STARTS = 3
 _WALK, _PATIENCE = 4, 2  # the first annealing, and a local search, try so many times a point's neighbours
 _OVERTIME = 8  # along a bent valley with a flat bottom, BFGS gains a decade in a quarter of CMA's calls
 
@@ -71,11 +73,12 @@ class Auto(Algorithm):
 def recipe(evaluator: Evaluator) -> Stages:
     """The stages for a problem, in their order of precedence."""
     space, constrained = evaluator.space, evaluator.constraints is not None
-    size, kinds, lbfgs = space.size, set(space.kinds), _gradient_descent(evaluator)
+    size, kinds, descent = space.size, set(space.kinds), _exact_descent(evaluator)
     exact = "real" in kinds and not evaluator.noisy
     plain = space.is_real and exact and not constrained
     costly = evaluator.is_costly and exact and not constrained
     edged = constrained and exact and size <= sqp.MAX_GENES
+    fitted = plain and evaluator.objective.has_residuals
     discrete = not space.is_real and not evaluator.noisy
 
     # A stall must outlast the time that a population takes to learn the shape of its valley.
@@ -103,36 +106,54 @@ def recipe(evaluator: Evaluator) -> Stages:
         stages["ga"] = explore(ga, _GA_ALLOWANCE * brief, until_stall=True)
     if discrete:
         stages["exhaust"] = Exhaust(members)
-    if lbfgs is not None:
-        stages["descend"] = Descend(lbfgs)
-    if costly:  # a bowl takes about two iterations for each gene, and a bent valley ten
+    if descent is not None:
+        stages["descend"] = Descend(descent)
+    elif costly:  # a bowl takes about two iterations for each gene, and a bent valley ten
         stages["bfgs"] = Descend(BFGS(50 + 20 * size, default_block(space), _OVERTIME), sparing=True)
     if edged:
         stages["sqp"] = Descend(SQP(100 + 20 * size, default_block(space)).specialize(evaluator))
     if "real" in kinds or cma_opens:  # CMA hands over only to a gradient, and is else its own best finisher
-        stages["converge"] = Converge(cma, converged, 0 if lbfgs is None else allowance)
+        stages["converge"] = Converge(cma, converged, 0 if descent is None else allowance)
     stages["retest"] = Retest()
     if "real" in kinds and space.starts is not None:
         stages["guess"] = Guess(len(space.starts))
     if exact:
-        stages["scan"] = Scan(sparing=lbfgs is None)
+        stages["scan"] = Scan(sparing=descent is None or fitted)
     if edged:
         stages["cliff"] = Cliff()
     if plain:
-        stages["hop"] = Hop(sparing=lbfgs is None)
+        stages["hop"] = Hop(sparing=descent is None)
     if discrete:
         steps = -(-Repertoire.neighbours(space) // members)
         stages["anneal"] = Anneal(0 if "real" in kinds else _WALK * steps, 1 + _PATIENCE * steps, members)
     if discrete and edged:
         stages["neighbour"] = Neighbour()
-    if space.is_real and (costly or edged):
+    if fitted:
+        stages["multistart"] = Multistart(quota=_FIT_STARTS)
+    elif space.is_real and (costly or edged):
         stages["multistart"] = Multistart(_EDGED_STARTS) if edged else Multistart()
         stages["kick"] = Kick()
 
     # About twice what CMA needs to learn the shape of a badly conditioned valley and to reach its bottom.
     funds = (100 * size**2 + 1000 * size) * (1 if plain or (edged and space.is_real) else _SLOW_FUNDS)
     openers = ["converge"] * cma_opens + ["de", "ga"]
-    return Stages.of(stages, openers, funds, calm_opener="multistart", first_opener="guess")
+    if fitted:  # descents do the finding, and populations check them
+        openers = ["multistart", "de", "multistart", "converge"]
+    late = {"retest", "hop", "cliff", "kick"}
+    if "multistart" in stages:
+        late |= {"de", "converge"}
+    return Stages.of(stages, openers, funds, "multistart", "guess", late)
+
+
+def _exact_descent(evaluator: Evaluator) -> LocalSearch | None:
+    """One that knows enough of the problem to follow every lead at little cost."""
+    if (
+        evaluator.objective.has_residuals
+        and evaluator.constraints is None
+        and "real" in evaluator.space.kinds
+    ):
+        return LevenbergMarquardt(200 + 50 * evaluator.space.size)
+    return _gradient_descent(evaluator)
 
 
 def _gradient_descent(evaluator: Evaluator) -> LBFGS | None:

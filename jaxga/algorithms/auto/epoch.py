@@ -11,7 +11,7 @@ from jax import Array
 from jaxga.algorithms.auto.findings import Findings
 from jaxga.algorithms.auto.stage import Stage
 from jaxga.algorithms.blocks import default_block
-from jaxga.core.algorithm import Algorithm
+from jaxga.core.algorithm import BETWEEN, Algorithm
 from jaxga.core.evaluator import Evaluator, Tally
 from jaxga.core.population import Population
 from jaxga.fusion import compute_once
@@ -26,6 +26,10 @@ _FUNDS_GROWTH = 3.0  # from one round of the openers to the next, like the popul
 class Slot(Module):
     state: Any
     running: Array
+
+    @property
+    def working(self) -> Array:
+        return self.running & ~self.state.done
 
 
 class StagesState(Module):
@@ -50,6 +54,7 @@ class Stages(Algorithm):
         openers: The stages that take turns to open an epoch, with larger populations in each round.
         calm_opener: It opens instead, for as long as descents alone have served.
         first_opener: It opens the first epoch.
+        late: The stages that a plain bowl does not reach.
     """
 
     stages: tuple[Stage, ...]
@@ -58,6 +63,7 @@ class Stages(Algorithm):
     openers: tuple[str, ...] = static()
     calm_opener: str | None = static()
     first_opener: str | None = static()
+    late: frozenset[str] = static()
 
     @classmethod
     def of(
@@ -67,11 +73,12 @@ class Stages(Algorithm):
         funds: Count = _MOST_FUNDS,
         calm_opener: str | None = None,
         first_opener: str | None = None,
+        late: Iterable[str] = (),
     ) -> "Stages":
         """Openers that are not among the stages are left out."""
         calm, first = (name if name in stages else None for name in (calm_opener, first_opener))
         turns = tuple(name for name in openers if name in stages)
-        return cls(tuple(stages.values()), funds, tuple(stages), turns, calm, first or calm)
+        return cls(tuple(stages.values()), funds, tuple(stages), turns, calm, first or calm, frozenset(late))
 
     def _named(self) -> Iterator[tuple[str, Stage]]:
         return zip(self.names, self.stages, strict=True)
@@ -91,6 +98,13 @@ class Stages(Algorithm):
         signals = {name: getattr(state.findings, name) for name in told}
         return {"finished": state.finished, "exhausted": state.findings.proved, **signals}
 
+    def task(self, state: StagesState) -> Array:
+        working = jnp.stack([state.slots[name].working for name in self.names])
+        return jnp.append(~jnp.any(working), working)
+
+    def late_tasks(self) -> frozenset[int]:
+        return frozenset(task for task, name in enumerate(self.names, BETWEEN + 1) if name in self.late)
+
     def finalists(self, state: StagesState) -> Array:
         return jnp.concatenate([state.findings.centre[None], state.findings.members.genomes])
 
@@ -109,8 +123,7 @@ class Stages(Algorithm):
         growth, turn = jnp.divmod(epoch, len(self.openers))
         slots = {
             name: Slot(
-                stage.init(key, space, growth, record),
-                turn == self.openers.index(name) if name in self.openers else jnp.bool_(False),
+                stage.init(key, space, growth, record), jnp.asarray(np.equal(self.openers, name))[turn]
             )
             for name, stage in self._named()
         }
@@ -124,17 +137,22 @@ class Stages(Algorithm):
         for name, stage in self._named():
             if (takes_over := stage.takes_over(state.slots[name].state, evaluator)) is not None:
                 state = select(takes_over & (tally.evaluations == 0), _opened_by(name, state), state)
-        slots, findings, done = {}, state.findings, jnp.bool_(False)
-        before = tally.evaluations
-        for name, stage in self._named():
+        slots, findings, before, stepped = {}, state.findings, tally.evaluations, jnp.bool_(False)
+        for task, (name, stage) in enumerate(self._named(), start=BETWEEN + 1):
             slot, work = state.slots[name], functools.partial(_step, stage)
             (own, findings), tally = evaluator.when(
-                slot.running, work, (slot.state, findings), tally, key, evaluator
+                slot.working, work, (slot.state, findings), tally, key, evaluator, task=task
             )
-            slots[name], done = Slot(own, slot.running), done | (slot.running & own.done)
+            slots[name], stepped = Slot(own, slot.running), stepped | (slot.working & evaluator.allows(task))
         findings = findings.replace(spent=findings.spent + tally.evaluations - before)
-        done = compute_once(done.astype(np.int32)) > 0
-        return evaluator.when(done, self._hand_over, StagesState(slots, findings), tally, evaluator)
+        done = jnp.any(jnp.stack([slot.running & slot.state.done for slot in slots.values()]))
+        handing = compute_once((done & evaluator.allows(BETWEEN)).astype(np.int32)) > 0
+        state, tally = evaluator.when(
+            handing, self._hand_over, StagesState(slots, findings), tally, evaluator, task=BETWEEN
+        )
+        if evaluator.allows_all:
+            return state, tally
+        return state, tally.replace(active=tally.active & (handing | (stepped & ~done) | tally.halted))
 
     def _hand_over(self, state: StagesState, tally: Tally, evaluator: Evaluator) -> tuple[StagesState, Tally]:
         states, findings = {}, state.findings

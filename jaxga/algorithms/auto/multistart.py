@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxga.algorithms.auto.findings import WIDE, Findings
@@ -18,10 +19,12 @@ _CALM_STARTS, _CALM_EVALUATIONS = 2, 130
 _MOST_VAIN_STARTS = 10  # that lead to no feasible point, before a population has a try
 # Of what the epoch has spent before. The larger is for a landscape on which descents have paid.
 _SHARE, _EARNED_SHARE = 0.1, 1.0
+_QUOTA_GROWTH = 3.0  # like that of the populations
 
 
 class MultistartState(Module):
     starts: Array
+    growth: Array
     before: Array  # the epoch's evaluations at the first
     lead: Array  # the number of the last
     done: Array
@@ -32,14 +35,22 @@ class Multistart(Stage):
 
     Attributes:
         calm_starts: The descents in an epoch without a population.
+        quota: Where descents cost next to nothing, each of the smallest epochs makes just this many instead.
     """
 
     calm_starts: Count = _CALM_STARTS
+    quota: Count | None = None
 
     def init(self, key: Array, space: Space, growth: Array, record: Array) -> MultistartState:
-        return MultistartState(jnp.int32(0), jnp.int32(0), jnp.int32(0), jnp.bool_(False))
+        return MultistartState(
+            jnp.int32(0), growth.astype(np.int32), jnp.int32(0), jnp.int32(0), jnp.bool_(False)
+        )
 
     def is_due(self, state: MultistartState, findings: Findings, evaluator: Evaluator) -> Array:
+        if self.quota is not None:
+            return (
+                state.starts < self.quota * _QUOTA_GROWTH ** jnp.minimum(state.growth, 20)
+            ) & ~findings.noisy
         before = jnp.where(state.starts > 0, state.before, findings.spent)
         funded = findings.spent - before < jnp.where(_pays(state, findings), _EARNED_SHARE, _SHARE) * before
         unopposed = (

@@ -1,14 +1,13 @@
 """CMA that pays only for the offspring that a quadratic model favours, after Hansen's lq-CMA-ES (2019)."""
 
-import functools
-
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxga.algorithms.cma import CMA, CMAState
 from jaxga.core.evaluator import Evaluator, Tally
 from jaxga.core.population import Population
+from jaxga.local.quadratic import solve_if_positive
 from jaxga.pytree import Module
 from jaxga.spaces import Space
 from jaxga.spaces.discrete import ranks
@@ -106,7 +105,7 @@ def _forecast(blank: Forecast, tally: Tally, state: ScreenedState, space: Space)
     targets = jnp.where(known, weights * (paid.costs - lowest) / unit, 0)
     ridge = np.where(np.arange(features.shape[1]) < size + 2, _RIDGE, _RIDGE_OF_SHAPE)
     ridge = np.maximum(ridge, 100 * np.finfo(space.dtype).eps).astype(space.dtype)
-    coefficients = _solve_if_positive(rows.T @ rows + jnp.diag(ridge), rows.T @ targets)
+    coefficients = solve_if_positive(rows.T @ rows + jnp.diag(ridge), rows.T @ targets)
 
     def model(points: Array) -> Array:
         return lowest + unit * (_features(points) @ coefficients)
@@ -114,21 +113,13 @@ def _forecast(blank: Forecast, tally: Tally, state: ScreenedState, space: Space)
     hessian = jnp.zeros((size, size), space.dtype).at[_pairs(size)].set(coefficients[size + 2 :])
     hessian += hessian.T + jnp.eye(size, dtype=space.dtype) * 2 * coefficients[size + 1]
     slope = coefficients[1 : size + 1]
-    optimum = -_solve_if_positive(hessian, slope)
+    optimum = -solve_if_positive(hessian, slope)
     reach = size**0.5 + 2  # no longer than a normal step may be, or CMA's updates would run away
     optimum = jnp.where(jnp.all(jnp.isfinite(optimum)), optimum, -reach * slope / jnp.linalg.norm(slope))
     optimum *= jnp.minimum(1, reach / jnp.linalg.norm(optimum))
     guided = (state.skipped > 0) & jnp.all(jnp.isfinite(optimum))
     normals = blank.normals.at[-1].set(jnp.where(guided, optimum, blank.normals[-1]))
     return Forecast(model(jnp.concatenate([normals, places[:_COMPARED]])), normals), tally
-
-
-def _solve_if_positive(matrix: Array, vector: Array) -> Array:
-    """NaN unless the matrix is positive definite."""
-    solve = functools.partial(
-        lax.linalg.triangular_solve, lax.linalg.cholesky(matrix), left_side=True, lower=True
-    )
-    return solve(solve(vector[:, None]), transpose_a=True)[:, 0]
 
 
 def _pairs(size: int) -> tuple[np.ndarray, np.ndarray]:

@@ -241,5 +241,5 @@ def _task(loader: tasks.Loader, call: Call) -> tuple[str, tasks.Task]:
     task = loader.task(call)
     if tasks.is_file(call):
         with quietly():  # faults of the bounds or the objective, which no other pairing would mend
-            jaxga.search(**task.arguments, algorithm=GA())
+            jaxga.search(**task.arguments, algorithm=GA(), residuals=task.residuals)
     return task.identity, task

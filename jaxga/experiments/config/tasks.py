@@ -22,7 +22,7 @@ from jaxga.objectives.host import Host
 from jaxga.objectives.noise import Noisy
 
 _FILE = re.compile(r"(?P<name>.+?\.py:[\w.]+)\s*(?P<arguments>\(.*\))?", re.DOTALL | re.IGNORECASE)
-_SWITCHES = ("maximize", "noisy", "host", "vectorized")
+_SWITCHES = ("maximize", "noisy", "host", "vectorized", "residuals")
 FILE_SETTINGS = ("bounds", "dim", "constraints", "x0", "optimum", *_SWITCHES, "parameters")
 _LARGEST = sys.float_info.max
 
@@ -37,8 +37,12 @@ class Task:
     identity: str
     noise_free: Callable[[Any], Any] | None = None
     sources: tuple[Source, ...] = ()  # the user's files that define it
+    residuals: bool = False  # `fun` gives them
 
     def solve(self, **options: Any) -> jaxga.Result:
+        if self.residuals:
+            others = {name: value for name, value in self.arguments.items() if name != "fun"}
+            return jaxga.least_squares(self.arguments["fun"], **others, **options)
         return (jaxga.maximize if self.maximize else jaxga.minimize)(**self.arguments, **options)
 
 
@@ -82,6 +86,8 @@ class Loader:
         for switch in _SWITCHES:
             if not isinstance(settings.get(switch, False), bool):
                 raise ValueError(f"{switch} must be true or false, got {settings[switch]!r}")
+        if settings.get("residuals") and settings.get("maximize"):
+            raise ValueError("maximize cannot go with residuals; leave it out")
         if (optimum := settings.get("optimum")) is not None:
             check_number("optimum", optimum, -_LARGEST, _LARGEST)
         source = self._source(file)
@@ -115,7 +121,15 @@ class Loader:
         if "x0" in settings:
             arguments["x0"] = read_point(settings["x0"], bounds)
         identity = f"{Call(name, (), settings)} from {' '.join(each.digest for each in used)}"
-        return Task(arguments, settings.get("maximize", False), optimum, identity, None, tuple(used))
+        return Task(
+            arguments,
+            settings.get("maximize", False),
+            optimum,
+            identity,
+            None,
+            tuple(used),
+            settings.get("residuals", False),
+        )
 
     def _source(self, file: str) -> Source:
         return self._load(self._folder / Path(file).expanduser())

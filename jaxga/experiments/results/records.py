@@ -38,13 +38,10 @@ def columns(batch: Result) -> dict[str, Any]:
     return {name: getattr(batch, name) for name in names if getattr(batch, name) is not None}
 
 
-def points(batch: Result) -> list[Any]:
-    """Each run's `x`."""
-    leaves, structure = jax.tree.flatten(batch.x)
-    return [
-        jsonable(jax.tree.unflatten(structure, [leaf[run] for leaf in leaves]))
-        for run in range(len(batch.fun))
-    ]
+def rows(tree: Any) -> list[Any]:
+    """Each run's part of a pytree, such as a batch's `x`."""
+    leaves, structure = jax.tree.flatten(tree)
+    return [jsonable(jax.tree.unflatten(structure, parts)) for parts in zip(*leaves, strict=True)]
 
 
 def curve(batch: Result) -> dict[str, np.ndarray]:

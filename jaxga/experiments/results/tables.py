@@ -36,7 +36,8 @@ _BEFORE_FORMULA = re.compile(r'(?:^|(?<=[;\t\r\n]))(?=[\s"]*[=+\-@])')
 
 
 def write_tables(folder: Folder, index: dict[str, Any]) -> None:
-    _write(folder, index, RESULTS, _RESULTS, _results)
+    fits = any(entry.get("residuals") for entry in index["cells"])
+    _write(folder, index, RESULTS, _RESULTS + ("x_stderr",) * fits, _results)
     if any(entry["watch"] for entry in index["cells"]):
         _write(folder, index, RULES, _RULES, _rules)
 
@@ -64,10 +65,14 @@ def _write(
 
 def _results(outcome: Outcome) -> Iterator[dict[str, Any]]:
     runs = outcome.record["runs"]
+    points = {name: list(map(_as_json, runs[name])) for name in ("x", "x_stderr") if name in runs}
+    yield runs | _errors(outcome, outcome.final_costs()) | points
+
+
+def _as_json(point: Any) -> str | None:
     # A semicolon can stand only within a label, where JSON has another way to write it.
-    texts = (json.dumps(x).replace(";", "\\u003b") for x in runs["x"])
-    points = [text if len(text) <= _LONGEST_CELL else None for text in texts]
-    yield runs | _errors(outcome, outcome.final_costs()) | {"x": points}
+    text = json.dumps(point).replace(";", "\\u003b")
+    return text if len(text) <= _LONGEST_CELL else None
 
 
 def _rules(outcome: Outcome) -> Iterator[dict[str, Any]]:

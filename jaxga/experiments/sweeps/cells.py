@@ -62,6 +62,7 @@ class Cell:
             "skipped": self.skipped,
             "maximize": self.problem.value.maximize,
             "optimum": self.problem.value.optimum,
+            **({"residuals": True} if self.problem.value.residuals else {}),
         }
 
 
@@ -111,7 +112,9 @@ def _fitted(cell: Cell) -> Cell:
 def _try(cell: Cell) -> tuple[Hashable, str | None]:
     task = cell.problem.value
     try:
-        return program_of(**task.arguments, maximize=task.maximize, **_options(cell)), None
+        return program_of(
+            **task.arguments, maximize=task.maximize, residuals=task.residuals, **_options(cell)
+        ), None
     except ValueError as error:
         return None, describe(error)
 
@@ -139,7 +142,9 @@ def _measure(cell: Cell, progress: bool) -> dict[str, Any]:
         **_options(cell), key=settings.seed, runs=settings.runs, history=_HISTORY, progress=progress
     )
     batch = records.as_batch(result)
-    runs = records.columns(batch) | {"x": records.points(batch)}
+    runs = records.columns(batch) | {"x": records.rows(batch.x)}
+    if batch.fit is not None:
+        runs["x_stderr"] = records.rows(batch.fit.stderr)
     if task.noise_free is not None:
         runs["noise_free"] = np.asarray(jax.vmap(task.noise_free)(batch.x))
     watch = [stops._asdict() for stops in stops_of(batch)] if cell.watch else []

@@ -289,3 +289,14 @@ def test_the_page_in_a_browser(tmp_path):
     assert page.count(b"</svg>") == 6
     assert b"&lt;b&gt;small&lt;/b&gt;</td>" in page
     assert b"src=" not in page
+
+
+def test_a_fit_is_swept_with_its_standard_errors(tmp_path):
+    (tmp_path / "line.py").write_text(
+        "import jax.numpy as jnp\ndef misses(x): return x - jnp.array([1.0, 3.0])"
+    )
+    problem = {"name": f"{tmp_path / 'line.py'}:misses", "bounds": "(-5, 5)", "dim": 1, "residuals": True}
+    config = CONFIG | {"problems": [problem], "stops": ["generations(60)"]}
+    table = pd.read_csv(jaxga.sweep(config, tmp_path / "out").folder / "results.csv")
+    np.testing.assert_allclose(table.fun, 2, atol=1e-3)
+    np.testing.assert_allclose(list(map(json.loads, table.x_stderr)), 1, atol=1e-3)

@@ -1,0 +1,35 @@
+"""Runs that take turns at their tasks, or leave a program for another, make the very same steps."""
+
+import jax
+import numpy as np
+
+import jaxga
+from jaxga.drivers import single
+from jaxga.stop import Agreement, Stall
+from tests.compilations import compilations
+
+BOX, OPTIONS = jaxga.Integer(0, 30, 4), {"stop": Agreement() | Stall(400), "history": 16}
+
+
+def rugged(x):
+    """Of whole numbers, so that no rounding can set two layouts apart."""
+    return ((x - 11) ** 2 + 40 * (x % 4)).sum()
+
+
+def test_a_batch_gives_what_whole_generations_give():
+    search = jaxga.search(rugged, BOX, **OPTIONS)
+    plain = jax.jit(jax.vmap(lambda run: search.result(search.advance(search.init(5, run)))))(np.arange(6))
+    assert len(set(plain.nit.tolist())) > 2
+    assert np.all(plain.evidence.epochs > 1)
+    in_turns = jaxga.minimize(rugged, BOX, 5, runs=6, **OPTIONS)
+    jax.tree.map(np.testing.assert_array_equal, in_turns, plain)
+
+
+def test_populations_are_compiled_only_once_a_search_needs_them():
+    def parts_compiled(fun):
+        with compilations() as names:
+            assert jaxga.minimize(jaxga.host(fun), [(-5, 4)] * 2, history=7).success
+        return sum(single._advance_part.__name__ in name for name in names)
+
+    assert parts_compiled(lambda x: np.sum((x - 1) ** 2)) == 1
+    assert parts_compiled(lambda x: np.sum(np.abs(x - 1))) == 1

@@ -1,6 +1,7 @@
 """What each stage of `Auto` buys: BBOB and the fits, with one stage left out at a time.
 
-`guess` and `retest` are not listed: they act only on x0 and on noise, which these problems lack.
+`guess` and `retest` are not listed: they act only on x0 and on noise, which these problems lack. The stages
+for constraints and discrete variables are left out by `structured.py --without`.
 """
 
 import argparse
@@ -33,9 +34,8 @@ class Without(Algorithm):
         # Random starts are of no use without the descent that follows them.
         if self.part == "bfgs":
             stages = {name: stage for name, stage in stages.items() if name not in ("multistart", "kick")}
-        return Restarts(Stages.of(stages, whole.openers, whole.funds, whole.calm_opener)).specialize(
-            evaluator
-        )
+        rest = Stages.of(stages, whole.openers, whole.funds, whole.calm_opener)
+        return Restarts(rest, confirmations=1 + (not evaluator.space.is_real)).specialize(evaluator)
 
 
 def on_bbob(algorithm, dims, instances):

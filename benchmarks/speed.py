@@ -4,24 +4,32 @@ import argparse
 import functools
 import importlib.metadata
 import importlib.util
+import io
+import itertools
 import json
 import os
 import subprocess
 import sys
+import tarfile
+import tempfile
 from pathlib import Path
 
 CASES = Path(__file__).with_name("speed_cases.py")
+RELEASE = "da45e44"
 PAPERS = ["Tsoulos", "GAGLM", "RankGA", "PreciseGA", "StandardGA"]
 
 
 @functools.cache
-def measure(case, **settings):
+def measure(case, checkout=None, **settings):
     environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    environment |= {"PYTHONPATH": checkout} if checkout else {}
     line = [sys.executable, CASES, case, json.dumps(settings)]
     output = subprocess.run(line, env=environment, check=True, stdout=subprocess.PIPE, text=True).stdout
     row = json.loads(output.splitlines()[-1])
     row["ns"] = 1e9 * row["seconds"] / row.get("evaluations", float("nan"))
-    name = " ".join([case, *(f"{key}={value}" for key, value in settings.items())])
+    name = " ".join(
+        [case, *(f"{key}={value}" for key, value in settings.items()), *[RELEASE] * bool(checkout)]
+    )
     compiling = f"{max(row['first'] - row['seconds'], 0):.1f}" if settings.get("repeats") != 0 else "included"
     print(
         f"{name:<58}{row['seconds']:>9.4f}{row['ns']:>10,.0f}{compiling:>10}{row['megabytes']:>8,.0f}"
@@ -95,14 +103,61 @@ def auto():
             )
 
 
+def first_calls():
+    with tempfile.TemporaryDirectory() as released:
+        archive = subprocess.check_output(["git", "archive", RELEASE, "jaxga"], cwd=CASES.parents[1])
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(released, filter="data")
+        for name, form in itertools.product(("sphere", "rastrigin"), ("JAX", "NumPy")):
+            now, then = (
+                measure("first_call", place, name=name, form=form)["first"] for place in (None, released)
+            )
+            yield f"First call, 5-D {name}, {form}", f"{now:.1f} s, {now / then:.2f} of the time of {RELEASE}"
+
+
+def fits():
+    peer = measure("scipy_fits", count=200)
+    yield (
+        "Ten starts of SciPy's least_squares",
+        f"{peer['seconds'] / 200:.3f} s a fit; {peer['solved']:.1%} solved",
+    )
+    for entry in ("minimize", "least_squares"):
+        ours = measure("fits", entry=entry, count=1000)
+        yield (
+            f"1,000 fits by {entry}",
+            f"{5 * peer['seconds'] / ours['seconds']:.1f}× faster; {ours['solved']:.1%} solved",
+        )
+
+
+def many_fits():
+    some, many = (measure("fits", entry="least_squares", count=count) for count in (10_000, 100_000))
+    yield (
+        "100,000 fits",
+        f"{many['megabytes'] / 1000:.2f} GB; {many['seconds'] / some['seconds']:.1f}× the time of 10,000",
+    )
+
+
 def command():
-    row = measure("command")
-    yield "jaxga run branin, a second time", f"{row['seconds']:.1f} s; the first took {row['first']:.1f} s"
+    ours, bare = measure("command")["seconds"], measure("command", bare=True)["seconds"]
+    yield "jaxga run branin, a second time", f"{ours:.1f} s, {ours / bare:.1f}× the time of starting JAX"
 
 
 GROUPS = {
     group.__name__: group
-    for group in (main_case, peers, shapes, papers, uneven, scaling, memory, auto, command)
+    for group in (
+        main_case,
+        peers,
+        shapes,
+        papers,
+        uneven,
+        scaling,
+        memory,
+        auto,
+        first_calls,
+        fits,
+        many_fits,
+        command,
+    )
 }
 
 

@@ -207,6 +207,68 @@ def scipy(name):
     return mean_over_seeds(lambda seed: differential_evolution(fun, [(-5, 5)] * 5, rng=seed))
 
 
+def first_call(name, form):
+    """Run it with PYTHONPATH set to another checkout to time that."""
+    fun = jaxga.host(smooth_5d(name, np)) if form == "NumPy" else smooth_5d(name, jnp)
+    jax.devices()
+    return summary(*timed(lambda: jaxga.minimize(fun, [(-5, 5)] * 5), 0))
+
+
+TIMES, FIT_BOX = np.linspace(0, 4, 40), np.array([(0.1, 5), (0, 2), (0.5, 15), (-np.pi, np.pi)])
+
+
+def oscillation(p, xp=np):
+    return p[0] * xp.exp(-p[1] * TIMES) * xp.cos(p[2] * TIMES + p[3])
+
+
+def recordings(count):
+    """The true parameters, and noisy data."""
+    rng = np.random.default_rng(1)
+    truths = rng.uniform([1, 0.1, 1, -3], [3, 1, 12, 3], (count, 4))
+    return truths, oscillation(truths.T[..., None]) + rng.normal(0, 0.05, (count, len(TIMES)))
+
+
+def local_fit(start, y):
+    from scipy.optimize import least_squares
+
+    return 2 * least_squares(lambda p: oscillation(p) - y, start, bounds=FIT_BOX.T).cost
+
+
+def share_solved(values, truths, data):
+    """Of the first thousand, those that are as good as a descent from the true parameters."""
+    return np.mean(
+        [
+            value <= local_fit(truth, y) * (1 + 1e-6)
+            for value, truth, y in zip(values[:1000], truths, data, strict=False)
+        ]
+    )
+
+
+def fits(entry, count):
+    jax.config.update("jax_enable_x64", True)
+    truths, data = recordings(count)
+
+    def residuals(p, y):
+        return oscillation(p, jnp) - y
+
+    def solve(data):
+        fun = residuals if entry == "least_squares" else lambda p, y: jnp.sum(residuals(p, y) ** 2)
+        return getattr(jaxga, entry)(fun, FIT_BOX, args=(data,), in_axes=0)
+
+    warming, _ = timed(lambda: solve(data[:256]), 0)
+    times, result = timed(lambda: solve(data), 0)
+    times["first"] += warming["first"]
+    return summary(times, result) | {"solved": share_solved(np.asarray(result.fun), truths, data)}
+
+
+def scipy_fits(count):
+    (truths, data), rng = recordings(count), np.random.default_rng(0)
+    times, values = timed(
+        lambda: [min(local_fit(start, y) for start in rng.uniform(*FIT_BOX.T, (10, 4))) for y in data], 0
+    )
+    return times | {"solved": share_solved(values, truths, data)}
+
+
 def objectives(count=300):
     """Data of another length each time, so that no two share a program."""
     peaks, options = [], {"algorithm": algorithms.GA(8), "stop": stop.Generations(3)}
@@ -219,11 +281,14 @@ def objectives(count=300):
     return timed(solve_all, 0)[0] | {"growth": peaks[-1] / peaks[count // 3 - 1] - 1}
 
 
-def command():
+def command(bare=False):
+    """With Python's bytecode kept, as it is in an installed package."""
     with tempfile.TemporaryDirectory() as cache:
-        line = [sys.executable, "-m", "jaxga", "run", "branin"]
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
-        return timed(lambda: subprocess.run(line, env=environment, check=True, capture_output=True), 2)[0]
+        line = ["-c", "import jax; jax.devices()"] if bare else ["-m", "jaxga", "run", "branin"]
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache, "PYTHONPYCACHEPREFIX": cache}
+        environment.pop("PYTHONDONTWRITEBYTECODE", None)
+        options = {"env": environment, "check": True, "capture_output": True}
+        return timed(lambda: subprocess.run([sys.executable, *line], **options))[0]
 
 
 if __name__ == "__main__":

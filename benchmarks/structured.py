@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import structured_problems as problems
+from ablation import Without
 from structured_peers import PEERS, solve
 
 import jaxga
@@ -14,8 +15,8 @@ import jaxga
 CAP = 100_000
 
 
-def by_jaxga(problem, seed):
-    options = {"constraints": problem.constraints, "max_evaluations": CAP}
+def by_jaxga(problem, seed, algorithm):
+    options = {"algorithm": algorithm, "constraints": problem.constraints, "max_evaluations": CAP}
     result = jaxga.minimize(jaxga.host(problem.fun), problem.bounds, seed, **options)
     return result.x, int(result.nfev), bool(result.success)
 
@@ -31,7 +32,9 @@ def cec(options):
         rows, missed = [], []
         for problem, seed in itertools.product(suite, range(options.runs)):
             x, spent, claim = (
-                by_jaxga(problem, seed) if solver == "jaxga" else solve(solver, problem, seed, CAP)
+                by_jaxga(problem, seed, options.algorithm)
+                if solver == "jaxga"
+                else solve(solver, problem, seed, CAP)
             )
             solved = problem.is_solved_by(x)
             rows.append((solved, claim, claim and not solved, np.log(spent)))
@@ -58,7 +61,7 @@ def convex(options):
         results, gaps = [], []
         for instance in range(options.runs):
             data, best = problems.convex(dim, instance)
-            limits = {"args": data, "constraints": problems.convex_limits}
+            limits = {"algorithm": options.algorithm, "args": data, "constraints": problems.convex_limits}
             results.append(jaxga.minimize(problems.convex_cost, [(-2, 3)] * dim, instance, **limits))
             gaps.append(results[-1].fun / best - 1)
         report(f"{dim} variables", results, gaps, 1e-6)
@@ -73,7 +76,11 @@ def permutations(options):
         results, gaps = [], []
         for instance in range(2, 2 + options.runs):
             matrix, best = make(size, instance)
-            results.append(jaxga.minimize(cost, jaxga.Permutation(size), instance, (matrix,)))
+            results.append(
+                jaxga.minimize(
+                    cost, jaxga.Permutation(size), instance, (matrix,), algorithm=options.algorithm
+                )
+            )
             gaps.append(results[-1].fun / best - 1)
         report(f"{make.__name__} of {size}", results, gaps, 1e-9)
 
@@ -92,13 +99,24 @@ def knapsacks(options):
                     tuple(data),
                     constraints=lambda take, weights, worths, capacity: take @ weights - capacity,
                     max_evaluations=10_000 * size,
+                    algorithm=options.algorithm,
                 )
             )
             gaps.append(1 - results[-1].fun / best)
         report(f"{size} items", results, gaps, 0)
 
 
-SUITES = {suite.__name__: suite for suite in (cec, convex, permutations, knapsacks)}
+def designs(options):
+    """The engineering designs as JAX functions. Solved: within 1e-6, relatively."""
+    for design in map(jaxga.problems.get, jaxga.problems.names("engineering")):
+        results = [
+            jaxga.minimize(**design.arguments(), key=key, algorithm=options.algorithm)
+            for key in range(options.runs)
+        ]
+        report(design.name, results, [result.fun / design.optimum - 1 for result in results], 1e-6)
+
+
+SUITES = {suite.__name__: suite for suite in (cec, designs, convex, permutations, knapsacks)}
 
 
 def main():
@@ -106,6 +124,9 @@ def main():
     parser.add_argument("--only", nargs="+", choices=SUITES, default=list(SUITES))
     parser.add_argument("--solvers", nargs="+", default=["jaxga", *PEERS], choices=["jaxga", *PEERS])
     parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument(
+        "--without", type=Without, dest="algorithm", metavar="STAGE", help="leave it out of Auto"
+    )
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     for name in options.only:

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 import jaxga
 
-SIDE = 24
+SIDE = 20
 t = np.linspace(0, 4, 40)
 
 

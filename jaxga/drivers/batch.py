@@ -24,7 +24,7 @@ from jaxga.tracing.programs import program
 _CPU_BYTES = 2**17
 _ACCELERATOR_BYTES = 2**28
 _HOST_BYTES = 2**24  # a host function is the cost, and gains from large blocks
-_TURNS_WIDENING = 4  # a pass touches only one task's part of the state
+_UNEVEN_WIDENING = 4  # where steps differ, most are many small operations on a part of the state
 _CPU_MEMORY = 2**26  # for each core
 
 
@@ -91,11 +91,12 @@ def _divide(runs: range, parts: int) -> list[range]:
 
 
 def _plan(search: Search, words: Any, batch: Batch, runs: range, devices: list[Any]) -> list[Lanes]:
-    lane_bytes, takes_turns = _lane_bytes(search, words), _shapes.eval_shape(search, words)[2] is not None
+    lane_bytes = _lane_bytes(search, words)
+    uneven = _shapes.eval_shape(search, words)[2] is not None or int(search.algorithm.rhythm()) > 1
     hosted = bool(host_functions(search.evaluator))
     on_cpu = (devices[0] or jax.local_devices()[0]).platform == "cpu"
     budget = _HOST_BYTES if hosted else _CPU_BYTES if on_cpu else _ACCELERATOR_BYTES
-    budget *= _TURNS_WIDENING if takes_turns and on_cpu and not hosted else 1
+    budget *= _UNEVEN_WIDENING if uneven and on_cpu and not hosted else 1
     widest = 1 << (max(budget // lane_bytes, 1).bit_length() - 1)
     if hosted or devices == [None]:
         devices = devices[:1]
@@ -106,8 +107,10 @@ def _plan(search: Search, words: Any, batch: Batch, runs: range, devices: list[A
     shares = _divide(runs, min(len(devices), len(runs)))
     # Powers of two keep the number of compiled shapes small.
     width = min(widest, 1 << (len(shares[-1]) - 1).bit_length())
+    # Their programs take longer to compile too, so a narrower one pays later.
+    step_bytes = max(lane_bytes // _UNEVEN_WIDENING ** (2 * uneven), 1)
     return [
-        Lanes(search, words, batch, share, width, lane_bytes, device, _memory(device))
+        Lanes(search, words, batch, share, width, step_bytes, device, _memory(device))
         for share, device in zip(shares, devices, strict=False)
     ]
 

@@ -16,7 +16,7 @@ from jaxga.drivers.progress import Snapshot
 from jaxga.drivers.supervisor import Supervisor
 from jaxga.engine import status
 from jaxga.engine.result import Result
-from jaxga.engine.search import Search, State, is_staged
+from jaxga.engine.search import Search, State
 from jaxga.engine.together import advance_together
 from jaxga.pytree import select
 from jaxga.tracing.programs import program
@@ -174,12 +174,12 @@ def _init_lanes(search: Search, words: Array, runs: Array) -> State:
     return state.replace(status=jnp.where(runs == _VACANT, status.INTERRUPTED, state.status))
 
 
-@program(hasty=is_staged, shelved=True)
+@program(main=True)
 def _admit_runs(search: Search, words: Array, runs: Array, state: State, everywhere: Array) -> State:
     return jax.vmap(select)(everywhere | (runs != _VACANT), _init_lanes(search, words, runs), state)
 
 
-@program(hasty=is_staged, shelved=True)
+@program(main=True)
 def _step_lanes(
     search: Search, state: State, seats: Seat, keep: Array, clock: Array, end: Array
 ) -> tuple[State, Any, Any]:
@@ -198,7 +198,7 @@ def _step_lanes(
     return jax.vmap(lane, out_axes=(0, None, None))(seats, state)
 
 
-@program(hasty=is_staged, shelved=True)
+@program(main=True)
 def _finish_lanes(search: Search, state: State, seats: Seat, ended: Array) -> Result:
     # A lane that was retired before must not be polished again.
     state = state.replace(status=jnp.where(ended, state.status, status.RUNNING))

@@ -14,7 +14,7 @@ from jaxga.drivers.pace import Pace
 from jaxga.drivers.progress import Progress, Snapshot
 from jaxga.drivers.supervisor import Supervisor
 from jaxga.engine.result import Result
-from jaxga.engine.search import Search, State, generation, is_staged
+from jaxga.engine.search import Search, State, generation
 from jaxga.tracing.programs import program
 
 
@@ -57,7 +57,7 @@ def run_single(
     return result
 
 
-@program(3, hasty=is_staged, shelved=True)
+@program(3, main=True)
 def _advance_part(search: Search, state: State, steps: Array, late: bool) -> tuple[State, Any, Any]:
     """At most `steps` generations, while they need only the early tasks, or only the late ones.
 

@@ -82,11 +82,6 @@ class Search(Module):
         return _advance(frozen(self), state, steps)
 
 
-def is_staged(search: Search, *_: Any) -> bool:
-    """Whether its programs have much code, for small arrays."""
-    return bool(search.algorithm.late_tasks())
-
-
 def observe(search: Search, algorithm_state: Any, tally: Tally, generation: Array) -> Observation:
     population = search.algorithm.members(algorithm_state)
     return Observation(
@@ -101,7 +96,7 @@ def observe(search: Search, algorithm_state: Any, tally: Tally, generation: Arra
     )
 
 
-@program(hasty=is_staged, shelved=True)
+@program(main=True)
 def _init(search: Search, words: Array, run: Array) -> State:
     seed, space = jax.random.key_data(random.stream(words, run)), search.evaluator.space
     algorithm_state = _firmly_typed(search.algorithm.init(random.stream(seed, _INIT), space))
@@ -177,7 +172,7 @@ def _advance(search: Search, state: State, steps: Array) -> State:
     )
 
 
-@program(hasty=is_staged, shelved=True)
+@program(main=True)
 def _result(search: Search, state: State) -> Result:
     evaluator, key = search.evaluator, random.stream(state.seed, _FINISH)
     ended = ~state.running & (state.status != status.INTERRUPTED) & jnp.isfinite(state.tally.best.cost)

@@ -62,12 +62,16 @@ class LBFGS(LocalSearch):
         cost = jnp.where(first, state.cost, costs[0])
         slope = jnp.minimum(jnp.vdot(state.gradient, trial - state.genome), 0)
         accepted = first | (cost < state.cost + _SUFFICIENT_DECREASE * slope)
-        gradient, tally = evaluator.gradient(tally, trial, accepted)
 
         # The parabola through both values and the slope says how far to fall back.
         shrink = jnp.nan_to_num(-slope / (2 * (cost - state.cost - slope)))
         shortened = state.replace(move=state.move * jnp.clip(shrink, 0.1, 0.5))
-        state = select(accepted, self._turn(state, trial, cost, gradient), shortened)
+
+        def turn(_: LBFGSState, tally: Tally) -> tuple[LBFGSState, Tally]:
+            gradient, tally = evaluator.gradient(tally, trial)
+            return self._turn(state, trial, cost, gradient), tally
+
+        state, tally = evaluator.when(accepted, turn, shortened, tally)
 
         expected = -jnp.vdot(state.gradient, state.move)
         worthwhile = (expected > eps * jnp.abs(state.cost)) & (jnp.max(jnp.abs(state.move)) > eps / 2)

@@ -22,6 +22,9 @@ _FASTEST_FALL = 0.1  # of the damping, after a step that gained what it promised
 _SPARED = 0.05  # of the way to a bound, if the slope does not lead there; a rate of 0 switches others off
 _STATIONARY = 1e3  # at the bottom, no gene alone promises more than this many times the noise
 _CANCELLED_DIGITS = 0.25  # at most this share of them; a wide box makes the model's values seem larger
+# Shares of the cost, both far below what the data can tell apart. An adaptive solver's error hides more than
+# rounding does, so a descent may end while its slopes promise the first, and two may differ by the second.
+_ROUGH_PROMISE, _ROUGHNESS = 1e-5, 1e-7
 _ACCURACY = 10  # two descents to one bottom end so many times the noise apart
 
 
@@ -36,7 +39,7 @@ class LevenbergMarquardtState(Module):
     trial: Array
     promise: Array
     sloped: Array  # the next step takes the Jacobian at `genome`
-    smooth: Array
+    accuracy: Array  # if it has ended at the bottom of a bowl, else 0
     iteration: Array
     done: Array
 
@@ -62,7 +65,7 @@ class LevenbergMarquardt(LocalSearch):
             trial=genome,
             promise=zero,
             sloped=jnp.bool_(True),
-            smooth=jnp.bool_(False),
+            accuracy=zero,
             iteration=jnp.int32(0),
             done=~jnp.isfinite(cost),
         )
@@ -72,7 +75,7 @@ class LevenbergMarquardt(LocalSearch):
         # Its bottoms are exact, so their values need not be blurred by the width of a population.
         softest = jnp.full_like(state.cost, jnp.inf)
         return Outlook(
-            jnp.where(believed, state.promise, jnp.inf), state.smooth, softest, _ACCURACY * _noise(state)
+            jnp.where(believed, state.promise, jnp.inf), state.accuracy > 0, softest, state.accuracy
         )
 
     def step(
@@ -129,9 +132,14 @@ def _planned(state: LevenbergMarquardtState) -> LevenbergMarquardtState:
     )
     # Only the uncut step tells whether anything is left to gain.
     spent = (-move @ gradient <= noise) | ~(damping < 1 / eps)
-    smooth = spent & (alone <= _STATIONARY * noise) & jnp.any(state.scales > 0)
+    smooth = spent & (alone <= _STATIONARY * noise + _ROUGH_PROMISE * state.cost) & jnp.any(state.scales > 0)
+    accuracy = _ACCURACY * (noise + alone) + _ROUGHNESS * state.cost + jnp.finfo(noise.dtype).tiny
     return state.replace(
-        trial=trial, promise=jnp.maximum(promise, noise), damping=damping, smooth=smooth, done=spent
+        trial=trial,
+        promise=jnp.maximum(promise, noise),
+        damping=damping,
+        accuracy=accuracy * smooth,
+        done=spent,
     )
 
 

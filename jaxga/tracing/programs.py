@@ -22,7 +22,7 @@ from jaxga.tracing.sharding import across_mesh
 
 # A search takes three to eight, of which one is large: about 800 of the 65,530 maps that Linux allows.
 KEPT = 64
-# Small arrays, and a search that waits for the host, gain nothing from the newer and slower code generator.
+# The newer code generator takes twice as long there, and makes a slower search.
 _HASTY = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
 
 
@@ -49,14 +49,10 @@ class Program:
     """Like `jax.jit(function)`, for a function of a search. The programs used least recently are freed."""
 
     def __init__(
-        self,
-        function: Callable[..., Any],
-        static: tuple[int, ...] = (),
-        hasty: Callable[..., bool] | None = None,
-        shelved: bool = False,
+        self, function: Callable[..., Any], static: tuple[int, ...] = (), main: bool = False
     ) -> None:
         functools.update_wrapper(self, function)
-        self._function, self._static, self._hasty, self._shelved = function, static, hasty, shelved
+        self._function, self._static, self._main = function, static, main
 
     def __call__(self, *args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
@@ -85,7 +81,7 @@ class Program:
         return [None if place in self._static else arg for place, arg in enumerate(args)]
 
     def _from_shelf(self, entry: _Entry, args: tuple[Any, ...]) -> tuple[Any, Any] | None:
-        if not self._shelved or (folder := shelf.folder()) is None or is_tracing():
+        if not self._main or (folder := shelf.folder()) is None or is_tracing():
             return None
         leaves, structure = jax.tree.flatten(self._traced(args))
         hosted = _host_functions(args)
@@ -124,7 +120,7 @@ class Program:
             return self._function(*args)
 
         jit = functools.partial(jax.jit, own, static_argnums=self._static)
-        hasty = _HASTY and (_host_functions(args) or (self._hasty is not None and self._hasty(*args)))
+        hasty = _HASTY and (self._main or _host_functions(args))
         return _Entry(jit(), jit(compiler_options=_HASTY) if hasty else None)
 
 
@@ -153,12 +149,9 @@ def _host_functions(args: Any) -> list[Function]:
     return [part for part in parts if isinstance(part, Function) and not part.on_device]
 
 
-def program(
-    *static: int, hasty: Callable[..., bool] | None = None, shelved: bool = False
-) -> Callable[[Callable[..., Any]], Program]:
+def program(*static: int, main: bool = False) -> Callable[[Callable[..., Any]], Program]:
     """Make a function a `Program`. The arguments at the places `static` are not traced.
 
-    `hasty(*args)` says that it works on arrays so small that compiling is what takes the time.
-    `shelved` is for one that is large, and seldom called: it is kept from one process to the next.
+    `main` is for the large ones that a driver calls. They are kept from one process to the next.
     """
-    return lambda function: Program(function, static, hasty, shelved)
+    return lambda function: Program(function, static, main)

@@ -132,7 +132,9 @@ def _planned(state: LevenbergMarquardtState) -> LevenbergMarquardtState:
     )
     # Only the uncut step tells whether anything is left to gain.
     spent = (-move @ gradient <= noise) | ~(damping < 1 / eps)
-    smooth = spent & (alone <= _STATIONARY * noise + _ROUGH_PROMISE * state.cost) & jnp.any(state.scales > 0)
+    smooth = spent & (alone <= _STATIONARY * noise + _ROUGH_PROMISE * state.cost)
+    # Where the model has saturated, the slopes vanish too.
+    smooth &= jnp.max(jnp.diagonal(state.curvature)) > _ROUGH_PROMISE * state.cost
     accuracy = _ACCURACY * (noise + alone) + _ROUGHNESS * state.cost + jnp.finfo(noise.dtype).tiny
     return state.replace(
         trial=trial,

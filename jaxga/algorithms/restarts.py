@@ -87,11 +87,16 @@ class Restarts(Algorithm):
     def rhythm(self) -> Count:
         return self.algorithm.rhythm()
 
-    def task(self, state: RestartsState) -> Array | None:
-        return self.algorithm.task(state.epoch.algorithm)
+    @property
+    def _ends_between_tasks(self) -> bool:
+        """Restarts around restarts can end an epoch at any step, so their steps stay whole."""
+        return not isinstance(self.algorithm, Restarts)
+
+    def pending_tasks(self, state: RestartsState) -> Array | None:
+        return self.algorithm.pending_tasks(state.epoch.algorithm) if self._ends_between_tasks else None
 
     def late_tasks(self) -> frozenset[int]:
-        return self.algorithm.late_tasks()
+        return self.algorithm.late_tasks() if self._ends_between_tasks else frozenset()
 
     def members(self, state: RestartsState) -> Population:
         return self.algorithm.members(state.epoch.algorithm)

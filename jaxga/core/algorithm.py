@@ -67,7 +67,7 @@ class Algorithm(Module):
         """The most points in a step, if every step evaluates one block and no gradient. Ask/tell needs it."""
         return None
 
-    def task(self, state: Any) -> Array | None:
+    def pending_tasks(self, state: Any) -> Array | None:
         """If its steps do different work, a flag for each kind, of which the next is set.
 
         The runs of a batch then take turns, so that none pays for the others' work. `step` does only the

@@ -90,7 +90,9 @@ class Evaluator(Module):
     recalls: bool = static(default=False)  # a host function's answers are kept, and count only once
     # Where feasible points are scarce, the caller's costs forgive this share of each constraint's size.
     slack: Scalar | None = None
-    turn: Array | None = None  # in a batch, the one task that is done in this pass; see `Algorithm.task`
+    turn: Array | None = (
+        None  # in a batch, the one task that is done in this pass; see `Algorithm.pending_tasks`
+    )
     compiled: frozenset[int] | None = static(default=None)  # or the tasks that are in this program
 
     @property

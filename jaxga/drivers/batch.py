@@ -133,4 +133,4 @@ def _lane_bytes(search: Search, words: Any) -> int:
 @program()
 def _shapes(search: Search, words: Any) -> Any:
     state = search.init(words)
-    return state, search.algorithm.members(state.algorithm), search.algorithm.task(state.algorithm)
+    return state, search.algorithm.members(state.algorithm), search.algorithm.pending_tasks(state.algorithm)

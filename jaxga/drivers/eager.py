@@ -39,7 +39,7 @@ def run_eagerly(
             result = run_single(search, words, local, supervisor, shown, checkpoint)
         else:
             result = run_batch(search, words, batch, devices, supervisor, shown)
-            result = None if result is None else batch.arranged(result, bindings)
+            result = None if result is None else batch.arranged(result, supervisor.stopping)
             supervisor.failure = supervisor.failure or batch.failure(bindings)
     finally:
         for function in hosted:

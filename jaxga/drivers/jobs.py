@@ -42,18 +42,14 @@ class Batch:
         traced = search.evaluator.objective.on_device
         return Seat(runs, None if self.data is None else self.data.for_device(numbers, traced))
 
-    def arranged(self, result: Result, bindings: list[Binding]) -> Result:
+    def arranged(self, result: Result, interrupted: bool) -> Result:
         """The jobs' results with an axis for the data sets, of which some may have made a function raise."""
         if self.data is None or len(result.fun) < len(self):
             return result
         shape = (len(self.data),) if self.runs is None else (len(self.data), self.runs)
         result = jax.tree.map(lambda rows: rows.reshape(*shape, *rows.shape[1:]), result)
-        failed = np.zeros(shape, bool)
-        for binding in bindings:
-            failed[list(binding.failures)] = True
-        return result.replace(
-            status=np.where(failed & (result.status == status.INTERRUPTED), status.RAISED, result.status)
-        )
+        raised = (result.status == status.INTERRUPTED) & (not interrupted)
+        return result.replace(status=np.where(raised, status.RAISED, result.status))
 
     def failure(self, bindings: list[Binding]) -> Exception | None:
         """If a function raised for every data set, the fault is its own. Else the errors are only told of."""

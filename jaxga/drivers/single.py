@@ -68,7 +68,7 @@ def _advance_part(search: Search, state: State, steps: Array, late: bool) -> tup
         return search.advance(state, steps), False, True
 
     def tasks(state: State) -> Array:
-        return jnp.asarray(algorithm.task(state.algorithm))
+        return jnp.asarray(algorithm.pending_tasks(state.algorithm))
 
     def is_late(state: State) -> Array:
         return jnp.any(tasks(state)[np.array(sorted(lates))])

@@ -29,7 +29,7 @@ def _run(search: Search, words: Array, runs: int | None, shown: bool) -> Result:
         return function if runs is None else jax.vmap(function)
 
     def advance(state: State, passes: int = MAX_COUNT) -> State:
-        if search.algorithm.task(state.algorithm) is None:
+        if search.algorithm.pending_tasks(state.algorithm) is None:
             return search.advance(state, passes)
         return advance_together(
             search, state, lambda state, clock: (count(state.running) > 0) & (clock < passes)

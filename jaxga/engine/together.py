@@ -24,7 +24,7 @@ def advance_together(
 
     def one_pass(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
         state, clock, turn = carry
-        tasks = search.algorithm.task(state.algorithm)
+        tasks = search.algorithm.pending_tasks(state.algorithm)
         if tasks is None:
             return search.step(state), clock + 1, turn
         waiting = count(tasks & state.running)

@@ -15,7 +15,8 @@ from jax import Array, lax
 
 from jaxga.core.evaluator import Evaluator
 from jaxga.core.function import Answer, DataSet, Function
-from jaxga.objectives.binding import DONE, HALTED, RECALLED, Binding, Block
+from jaxga.objectives.answers import DONE, HALTED, RECALLED, Block
+from jaxga.objectives.binding import Binding
 from jaxga.objectives.constraints import slots_for
 from jaxga.objectives.memo import Memo
 from jaxga.objectives.messages import Layout, from_words, send, to_words
@@ -83,7 +84,8 @@ class HostFunction(Function):
         for name, value in shared.items():
             columns[name] = [] if value is None else [jnp.broadcast_to(value, (count, *jnp.shape(value)))]
         # After its value, a point has its constraints, or its number of residuals and their stand-ins.
-        width = 1 + count if self.squared else self.slots
+        spanned = whole and self.squared and self.moment is None  # recalled answers have only their sums
+        width = 1 + count if spanned else self.slots
         layout = Layout.of(columns, self.traced_args, dtype, 1 + width * whole)
         parts = [to_words(part).reshape(count, -1) for parts in columns.values() for part in parts]
         args = [to_words(arg).ravel() for arg in self.traced_args]
@@ -94,7 +96,7 @@ class HostFunction(Function):
         numbers = lax.bitcast_convert_type(words, dtype).reshape(count, -1)
         recalled = False if self.moment is None else flags == RECALLED
         answer = Answer(numbers[:, 0], (flags == DONE) | recalled, jnp.any(flags == HALTED), None, recalled)
-        if whole and self.squared:
+        if spanned:
             return answer._replace(terms=numbers[:, 2:], term_counts=numbers[:, 1])
         return answer._replace(terms=numbers[:, -max(self.slots, 1) :]) if whole else answer
 

@@ -25,6 +25,14 @@ def test_a_batch_gives_what_whole_generations_give():
     jax.tree.map(np.testing.assert_array_equal, in_turns, plain)
 
 
+def test_restarts_around_restarts_take_whole_steps():
+    nested = jaxga.algorithms.Restarts(jaxga.algorithms.Auto(), until=Stall(5))
+    algorithm = jaxga.search(rugged, BOX, algorithm=nested).algorithm
+    state = jax.eval_shape(algorithm.init, jax.random.key(0), jaxga.spaces.as_space(BOX, None))
+    assert algorithm.pending_tasks(state) is None
+    assert not algorithm.late_tasks()
+
+
 def test_populations_are_compiled_only_once_a_search_needs_them():
     def parts_compiled(fun):
         with compilations() as names:

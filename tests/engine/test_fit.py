@@ -112,6 +112,12 @@ def test_errors_are_in_the_users_units_whatever_the_scale_and_a_fixed_parameter_
     assert result.fit.stderr["fixed"] == result.fit.stderr["step"] == 0
 
 
+def test_whole_numbers_are_fitted_on_the_host():
+    result = jaxga.least_squares(jaxga.host(lambda p: p - np.array([3.2, 17.9, 8])), jaxga.Integer(0, 20, 3))
+    assert result.x.tolist() == [3, 18, 8]
+    assert result.fit.stderr.tolist() == [0, 0, 0]
+
+
 def test_it_works_under_jit_vmap_and_grad():
     """A line's coefficients are linear in the data."""
     design = np.c_[np.ones(30), T]

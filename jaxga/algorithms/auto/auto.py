@@ -42,7 +42,7 @@ _SMALLEST_GA = 32  # fewer members lose the variety that discrete genes cannot r
 # Discrete genes, noise and crawling slow a population down, so their epochs get so many times the funds.
 _SLOW_FUNDS = 5
 _EDGED_STARTS = 3  # in a calm epoch: constraints cut a bowl into valleys that no scan shows
-_FIT_STARTS = 3
+_FIT_STARTS = 3  # in an epoch of a fit; each is the best of a block, and a scan follows
 _WALK, _PATIENCE = 4, 2  # the first annealing, and a local search, try so many times a point's neighbours
 _OVERTIME = 8  # along a bent valley with a flat bottom, BFGS gains a decade in a quarter of CMA's calls
 
@@ -147,11 +147,8 @@ def recipe(evaluator: Evaluator) -> Stages:
 
 def _exact_descent(evaluator: Evaluator) -> LocalSearch | None:
     """One that knows enough of the problem to follow every lead at little cost."""
-    if (
-        evaluator.objective.has_residuals
-        and evaluator.constraints is None
-        and "real" in evaluator.space.kinds
-    ):
+    has_reals = "real" in evaluator.space.kinds
+    if evaluator.objective.has_residuals and evaluator.constraints is None and has_reals:
         return LevenbergMarquardt(200 + 50 * evaluator.space.size)
     return _gradient_descent(evaluator)
 

@@ -98,7 +98,7 @@ class Stages(Algorithm):
         signals = {name: getattr(state.findings, name) for name in told}
         return {"finished": state.finished, "exhausted": state.findings.proved, **signals}
 
-    def task(self, state: StagesState) -> Array:
+    def pending_tasks(self, state: StagesState) -> Array:
         working = jnp.stack([state.slots[name].working for name in self.names])
         return jnp.append(~jnp.any(working), working)
 

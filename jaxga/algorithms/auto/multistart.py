@@ -48,9 +48,8 @@ class Multistart(Stage):
 
     def is_due(self, state: MultistartState, findings: Findings, evaluator: Evaluator) -> Array:
         if self.quota is not None:
-            return (
-                state.starts < self.quota * _QUOTA_GROWTH ** jnp.minimum(state.growth, 20)
-            ) & ~findings.noisy
+            quota = self.quota * _QUOTA_GROWTH ** jnp.minimum(state.growth, 20)
+            return (state.starts < quota) & ~findings.noisy
         before = jnp.where(state.starts > 0, state.before, findings.spent)
         funded = findings.spent - before < jnp.where(_pays(state, findings), _EARNED_SHARE, _SHARE) * before
         unopposed = (

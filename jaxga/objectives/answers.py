@@ -1,0 +1,123 @@
+"""A host function's answers to one block of points, read as they come, and noted in any journal."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+
+from jaxga.objectives.constraints import fill_slots
+from jaxga.objectives.host import read_constraints, read_residuals, read_values
+from jaxga.objectives.residuals import in_own_basis
+
+DONE, HALTED, RECALLED = range(1, 4)  # what has become of a point that was wanted
+
+
+class AnswerStore(Protocol):
+    """Answers that have been paid for, each under a name for its inputs."""
+
+    def names(self, role: str, inputs: Any) -> np.ndarray: ...
+
+    def recall(self, names: np.ndarray, values: np.ndarray) -> np.ndarray: ...
+
+    def record(self, names: np.ndarray, values: np.ndarray) -> None: ...
+
+
+class Block(NamedTuple):
+    """Points to evaluate. Each array has a row for each."""
+
+    points: Any
+    seeds: np.ndarray | None
+    data_sets: np.ndarray | None
+    lanes: np.ndarray  # tell apart the runs that have asked
+
+    def take(self, rows: np.ndarray) -> "Block":
+        return jax.tree.map(lambda column: column[rows], self)
+
+
+class Answers:
+    """Fills in `values` and `flags`, which have a row for each point."""
+
+    def __init__(
+        self, role: str, block: Block, values: np.ndarray, flags: np.ndarray, journal: AnswerStore | None
+    ) -> None:
+        self.role, self.block, self.values, self.flags, self.journal = role, block, values, flags, journal
+
+    def replay(self) -> np.ndarray:
+        """Take what the journal has, and give the places of the rest."""
+        if self.journal is not None:
+            self.flags[self._recall(self.journal)] = DONE
+        return np.flatnonzero(self.flags != DONE)
+
+    def take(self, output: Any, rows: Any, places: Any) -> None:
+        """What one call returned, for one row or an array of rows, which belong at `places`."""
+        self._read(output, rows, places)
+        self.flags[places] = DONE
+        if self.journal is not None:
+            self._record(self.journal, np.ravel(places))
+
+    def finish(self) -> None:
+        """Once all calls have ended."""
+
+    def _read(self, output: Any, rows: Any, places: Any) -> None:
+        if self.role == "fun":
+            self.values[places, 0] = read_values(output, rows)
+        elif self.role == "residuals":
+            self.values[places, 0] = _sum_of_squares(read_residuals(output, rows))
+        else:
+            constraints = read_constraints(output, rows)
+            self.values[places, 0] = np.maximum(constraints, 0).sum(axis=-1)
+            self.values[places, 1:] = fill_slots(constraints, self.values.shape[1] - 1)
+
+    def _recall(self, journal: AnswerStore) -> np.ndarray:
+        inputs, values = (self.block.points, self.block.seeds), self.values
+        role = self.role if values.shape[1] == 1 else f"{self.role} in {values.shape[1]} numbers"
+        self._names = journal.names(role, inputs)
+        known = journal.recall(self._names, values)
+        if self.role == "constraints" and not known.any():  # format 1 has only the violation
+            known = journal.recall(journal.names(self.role, inputs), values[:, :1])
+            values[known, 1:] = fill_slots(values[known, :1], values.shape[1] - 1)
+        return known
+
+    def _record(self, journal: AnswerStore, places: np.ndarray) -> None:
+        journal.record(self._names[places], self.values[places])
+
+
+class ResidualAnswers(Answers):
+    """Keeps every residual, and at the end puts their stand-ins after each point's sum and their number."""
+
+    def __init__(
+        self, role: str, block: Block, values: np.ndarray, flags: np.ndarray, journal: AnswerStore | None
+    ) -> None:
+        super().__init__(role, block, values[:, :2], flags, journal)
+        self._stand_ins, self._vectors = values[:, 2:], dict[int, np.ndarray]()
+
+    def finish(self) -> None:
+        for lane in np.unique(self.block.lanes):
+            places = np.flatnonzero((self.block.lanes == lane) & (self.flags == DONE))
+            self._stand_ins[places, : len(places)] = in_own_basis(
+                [self._vectors[place] for place in places.tolist()]
+            )
+
+    def _read(self, output: Any, rows: Any, places: Any) -> None:
+        residuals = read_residuals(output, rows)
+        self.values[places, 0], self.values[places, 1] = _sum_of_squares(residuals), residuals.shape[-1]
+        self._vectors.update(zip(np.ravel(places), np.atleast_2d(residuals), strict=True))
+
+    def _recall(self, journal: AnswerStore) -> np.ndarray:
+        known, self._vector_names = (
+            super()._recall(journal),
+            journal.names("each residual", self.block.points),
+        )
+        for place in np.flatnonzero(known).tolist():
+            self._vectors[place] = np.zeros(int(self.values[place, 1]))
+            known[place] = journal.recall(self._vector_names[[place]], self._vectors[place][None])[0]
+        return known
+
+    def _record(self, journal: AnswerStore, places: np.ndarray) -> None:
+        super()._record(journal, places)
+        journal.record(self._vector_names[places], np.array([self._vectors[place] for place in places]))
+
+
+def _sum_of_squares(residuals: np.ndarray) -> Any:
+    with np.errstate(over="ignore"):
+        return np.square(residuals).sum(axis=-1)

@@ -9,7 +9,9 @@ from jaxga.core.evaluator import Best, Evaluator, Tally
 from jaxga.pytree import Module
 from jaxga.spaces import Space
 
-_RESOLUTIONS_IN_NOISE = 3  # epochs agree within three resolutions, so within one standard deviation
+# Epochs agree within three resolutions, so within two standard deviations. The record is the luckiest of
+# several means of one block, and a narrower margin would leave it standing alone.
+_RESOLUTIONS_IN_NOISE = 1.5
 
 
 class RetestState(Module):

@@ -15,5 +15,5 @@ def test_after_a_stall_it_measures_the_noise_once(deviation):
     state, findings, _ = run(Retest(), evaluator, *arriving(evaluator, [0.5] * 5, stalled=True))
     assert findings.noisy == (deviation > 0)
     assert findings.cost == pytest.approx(2.5, abs=deviation)
-    assert findings.resolution == pytest.approx(deviation / 3, rel=0.6, abs=1e-5)
+    assert findings.resolution == pytest.approx(deviation / 1.5, rel=0.6, abs=1e-5)
     assert not is_due(Retest(), evaluator, findings, state)

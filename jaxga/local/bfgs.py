@@ -112,6 +112,7 @@ class BFGS(LocalSearch):
             # A descent this long has met something else than a bowl, which the last look may have missed.
             smooth=state.smooth & (2 * state.iteration < self.iterations),
             softest=jnp.max(column_lengths(state.factor)),
+            bent=state.iteration > self.iterations + 1,
         )
 
     def step(self, state: BFGSState, tally: Tally, evaluator: Evaluator) -> tuple[BFGSState, Tally]:

@@ -18,6 +18,7 @@ class Outlook(NamedTuple):
     softest: Array  # if so, the cost rises by a half at this distance in the flattest direction
     accuracy: Any = 0  # and another descent may end this far from its cost
     jagged: Any = False  # it has met a jump, behind which another valley may lie
+    bent: Any = False  # it has followed a long valley in which the genes must move together
 
 
 class LocalSearch(Module):

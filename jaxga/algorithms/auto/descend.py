@@ -143,6 +143,7 @@ class Descend(Stage):
             arrived=(findings.record < jnp.inf)
             & (state.confirms | (bottom < findings.record + reached.margin)),
             rugged=findings.rugged | rivalled,
+            correlated=findings.correlated | outlook.bent,
             calm=findings.calm & ~rivalled & (settled | state.repeats | astray),
         )
         if evaluator.constraints is None:

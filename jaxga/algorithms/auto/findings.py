@@ -53,7 +53,7 @@ class Findings(Module):
     centre: Array  # of that population
     width: Array  # of that population when it ended
     stalled: Array  # it ended without converging, and the cause is not known yet
-    correlated: Array  # a population has converged with strongly correlated genes
+    correlated: Array  # a population or a descent has met a valley with strongly correlated genes
     idle: Array  # some gene does nothing over much of its range
     arrived: Array  # the last descent got as low as the record
 

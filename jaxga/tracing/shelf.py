@@ -18,6 +18,7 @@ import jax
 import numpy as np
 
 _CALLBACK = "_wrapped_callback"  # JAX's name for each host call of a program
+_TYPE = "array type"
 _log = logging.getLogger("jaxga")
 
 
@@ -82,6 +83,8 @@ def _dump(compiled: Any, structure: Any) -> bytes:
 
     class Pickler(_JaxPjrtPickler):
         def persistent_id(self, part: Any) -> Any:
+            if isinstance(part, jax.core.ShapedArray):  # a copy of its insides would not equal the original
+                return _TYPE, part.shape, part.dtype, part.weak_type
             is_callback = callable(part) and getattr(part, "__name__", None) == _CALLBACK
             return (_CALLBACK,) if is_callback else super().persistent_id(part)
 
@@ -98,6 +101,8 @@ def _load(content: bytes, reply: Any) -> tuple[Any, Any]:
 
     class Unpickler(_JaxPjrtUnpickler):
         def persistent_load(self, name: Any) -> Any:
+            if name[0] == _TYPE:
+                return jax.core.ShapedArray(name[1], name[2], weak_type=name[3])
             if name[0] == "exec":
                 return self.backend.deserialize_executable(
                     name[1], self.execution_devices, None, [reply] * calls

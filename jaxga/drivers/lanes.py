@@ -80,7 +80,9 @@ class Lanes:
         else:
             self._advance(width // _NARROWING, supervisor)
             self._advance(0, supervisor, _BYTES_PER_COMPILATION // (width * self.lane_bytes))
-        self._retire(interrupt(self._state) if supervisor.stopping else self._state)
+        # A batched SVD waits for XLA's other threads, so one on every core would wait for ever.
+        with supervisor.finishing:
+            self._retire(interrupt(self._state) if supervisor.stopping else self._state)
         if not self.waiting and 0 < np.sum(self.occupants != _VACANT) <= width // _NARROWING:
             self._narrow(width // _NARROWING)
 

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 
 from jaxga.drivers.jobs import Batch
 from jaxga.drivers.lanes import Lanes
-from jaxga.drivers.placement import local_devices
+from jaxga.drivers.placement import core_count, local_devices
 from jaxga.drivers.progress import Progress, Snapshot
 from jaxga.drivers.supervisor import Supervisor
 from jaxga.drivers.team import Team
@@ -25,6 +24,7 @@ _CPU_BYTES = 2**17
 _ACCELERATOR_BYTES = 2**28
 _HOST_BYTES = 2**24  # a host function is the cost, and gains from large blocks
 _UNEVEN_WIDENING = 4  # where steps differ, most are many small operations on a part of the state
+_UNEVEN_COMPILING = 16  # and their programs take longer to compile, so a narrower one pays so much later
 _CPU_MEMORY = 2**26  # for each core
 
 
@@ -102,13 +102,11 @@ def _plan(search: Search, words: Any, batch: Batch, runs: range, devices: list[A
         devices = devices[:1]
     elif on_cpu and len(devices) == 1:
         # XLA spreads only large arrays over cores, so each core gets lanes of its own.
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        devices = devices * cores
+        devices = devices * core_count()
     shares = _divide(runs, min(len(devices), len(runs)))
     # Powers of two keep the number of compiled shapes small.
     width = min(widest, 1 << (len(shares[-1]) - 1).bit_length())
-    # Their programs take longer to compile too, so a narrower one pays later.
-    step_bytes = max(lane_bytes // _UNEVEN_WIDENING ** (2 * uneven), 1)
+    step_bytes = max(lane_bytes // (_UNEVEN_COMPILING if uneven else 1), 1)
     return [
         Lanes(search, words, batch, share, width, step_bytes, device, _memory(device))
         for share, device in zip(shares, devices, strict=False)

@@ -54,11 +54,13 @@ class Batch:
     def failure(self, bindings: list[Binding]) -> Exception | None:
         """If a function raised for every data set, the fault is its own. Else the errors are only told of."""
         for binding in bindings:
-            for number, error in list(binding.failures.items())[:1]:
-                if self.data is not None and len(binding.failures) == len(self.data):
-                    return error
-                warn(
-                    f"{binding.role} raised an error for {len(binding.failures):,} of the data sets, whose "
-                    f"searches have ended with the reason 'raised'. First was number {number:,}: {error!r}"
-                )
+            if not binding.failures:
+                continue
+            number, error = next(iter(binding.failures.items()))
+            if self.data is not None and len(binding.failures) == len(self.data):
+                return error
+            warn(
+                f"{binding.role} raised an error for {len(binding.failures):,} of the data sets, whose "
+                f"searches have ended with the reason 'raised'. First was number {number:,}: {error!r}"
+            )
         return None

@@ -1,6 +1,8 @@
 """A batch as a fixed number of lanes: a run that ends leaves its lane to the next."""
 
+import contextlib
 import re
+import threading
 from typing import Any
 
 import jax
@@ -12,6 +14,7 @@ from jaxga.checks import MAX_COUNT
 from jaxga.core.lockstep import count
 from jaxga.drivers.jobs import Batch, Seat
 from jaxga.drivers.pace import Pace
+from jaxga.drivers.placement import core_count
 from jaxga.drivers.progress import Snapshot
 from jaxga.drivers.supervisor import Supervisor
 from jaxga.engine import status
@@ -19,12 +22,14 @@ from jaxga.engine.result import Result
 from jaxga.engine.search import Search, State
 from jaxga.engine.together import advance_together
 from jaxga.pytree import select
-from jaxga.tracing.programs import program
+from jaxga.tracing.programs import Program, program
 
 _VACANT = -1
 _NARROWING = 8  # the last runs move to this many times fewer lanes
 # Compiling a narrower program costs about as much as stepping through this many bytes.
 _BYTES_PER_COMPILATION = 2**29
+# For programs that need spare threads, which they then put to work themselves.
+_HALF_OF_THE_CORES = threading.Semaphore(max(core_count() // 2, 1))
 
 
 class Lanes:
@@ -54,6 +59,8 @@ class Lanes:
         self._retired = Snapshot()
         self._state: Any = None
         self._pace = Pace()
+        self._seats: Seat | None = None
+        self._blocking: set[Program] = set()
         self._parked: list[tuple[np.ndarray, State]] = []  # runs under way for which there was no room
 
     def work(self, supervisor: Supervisor) -> None:
@@ -73,21 +80,23 @@ class Lanes:
             self._unpark()
         else:
             self._admit()
-        width = len(self.occupants)
+        width, self._seats = len(self.occupants), self._seated()
         if self.waiting:
             # Refilling has a price of its own, so wait until a quarter of the lanes are idle.
             self._advance(width - max(width // 4, 1), supervisor)
         else:
             self._advance(width // _NARROWING, supervisor)
             self._advance(0, supervisor, _BYTES_PER_COMPILATION // (width * self.lane_bytes))
-        # A batched SVD waits for XLA's other threads, so one on every core would wait for ever.
-        with supervisor.finishing:
-            self._retire(interrupt(self._state) if supervisor.stopping else self._state)
+        self._retire(interrupt(self._state) if supervisor.stopping else self._state)
         if not self.waiting and 0 < np.sum(self.occupants != _VACANT) <= width // _NARROWING:
             self._narrow(width // _NARROWING)
 
-    def _seats(self, occupants: np.ndarray) -> Seat:
-        return jax.device_put(self.batch.seats(occupants, self.search), self.device)
+    def _seated(self) -> Seat:
+        return jax.device_put(self.batch.seats(self.occupants, self.search), self.device)
+
+    def _run(self, program: Program, state: State, *more: Any) -> Any:
+        with _HALF_OF_THE_CORES if program in self._blocking else contextlib.nullcontext():
+            return jax.block_until_ready(program(self.search, state, self._seats, *more))
 
     def _is_occupied(self) -> bool:
         return bool(np.any(self.occupants != _VACANT))
@@ -95,14 +104,15 @@ class Lanes:
     def _open(self) -> None:
         """Start with as many lanes as fit, by the compiler's own account."""
         while True:
-            width = len(self.occupants)
-            seats = self._seats(self.occupants)
+            width, seats = len(self.occupants), self._seated()
             shapes = _init_lanes.eval_shape(self.search, self.words, self.occupants)
             blank = jax.device_put(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes), self.device)
-            needed = max(
-                _step_lanes.memory(self.search, blank, seats, 0, 0, 0),
-                _finish_lanes.memory(self.search, blank, seats, np.zeros(width, bool)),
-            )
+            needs = {
+                _step_lanes: _step_lanes.needs(self.search, blank, seats, 0, 0, 0),
+                _finish_lanes: _finish_lanes.needs(self.search, blank, seats, np.zeros(width, bool)),
+            }
+            self._blocking = {program for program in needs if needs[program].spare_threads}
+            needed = max(each.memory for each in needs.values())
             if needed <= self.memory or width == 1:
                 return self._admit(blank)
             fitting = max(width * self.memory // needed, 1)
@@ -110,10 +120,10 @@ class Lanes:
 
     def _advance(self, keep: int, supervisor: Supervisor, most: int = MAX_COUNT) -> None:
         """Step until at most `keep` runs go on, or `most` times."""
-        elapsed, paused, seats = 0, False, self._seats(self.occupants)
+        elapsed, paused = 0, False
         while not paused and elapsed < most and not supervisor.stopping:
             end = min(elapsed + self._pace.start(), most)
-            state, clock, paused = _step_lanes(self.search, self._state, seats, keep, elapsed, end)
+            state, clock, paused = self._run(_step_lanes, self._state, keep, elapsed, end)
             self._pace.finish(int(clock) - elapsed)
             self._state, elapsed, paused = state, int(clock), bool(paused)
             self.snapshot = self._retired + Snapshot.of(state, self.occupants != _VACANT)
@@ -124,7 +134,7 @@ class Lanes:
             return
         admitted = np.full_like(self.occupants, _VACANT)
         admitted[vacant] = self.waiting[: len(vacant)]
-        runs = np.where(admitted == _VACANT, _VACANT, self.batch.seats(admitted, self.search).run)
+        runs = np.where(admitted == _VACANT, _VACANT, admitted % (self.batch.runs or 1))
         state = _admit_runs(self.search, self.words, runs, blank or self._state, blank is not None)
         # Nothing is noted until the device has done it, since it may run out of memory.
         self._state = jax.block_until_ready(state)
@@ -133,9 +143,7 @@ class Lanes:
     def _retire(self, state: State) -> None:
         ended = (np.asarray(state.status) != status.RUNNING) & (self.occupants != _VACANT)
         if ended.any():
-            results = jax.device_get(_finish_lanes(self.search, state, self._seats(self.occupants), ended))[
-                ended
-            ]
+            results = jax.device_get(self._run(_finish_lanes, state, ended))[ended]
             self.finished.append((self.occupants[ended], results))
             self._retired += Snapshot.of(state, ended)
             self.occupants[ended] = _VACANT

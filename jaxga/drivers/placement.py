@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import os
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -70,3 +71,7 @@ def _check_spread(functions: list[JaxFunction], devices: Any) -> None:
             "args are sharded over several processes, which must then keep in step; "
             "call minimize inside jax.jit, with those arrays as its arguments"
         )
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

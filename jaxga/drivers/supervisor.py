@@ -17,7 +17,6 @@ class Supervisor:
         self._wakeups: queue.SimpleQueue[None] = queue.SimpleQueue()
         self._request: tuple[Callable[[], None], threading.Lock] | None = None
         self._one_request = threading.Lock()
-        self.finishing = threading.Lock()  # held by the job that is making results
 
     @property
     def stopping(self) -> bool:

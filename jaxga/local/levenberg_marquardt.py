@@ -4,7 +4,7 @@ Only the normal equations are kept, so the state does not grow with the number o
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxga.core.evaluator import Evaluator, Tally
 from jaxga.local.linearization import linearize
@@ -14,10 +14,9 @@ from jaxga.pytree import Count, Module, select
 from jaxga.spaces import Space
 
 MAX_GENES = 1_000  # an iteration costs their cube
-_FIRST_DAMPING, _MODEST_DAMPING = (
-    1e-2,
-    1e-2,
-)  # of each gene's curvature; below the second, the model is believed
+_FIRST_DAMPING = 1e-2  # of each gene's curvature
+_MODEST_DAMPING = 1e-2  # likewise; below it, the model is believed
+_FEW_GENES = 32  # a batch of systems no larger is solved sooner together than by LAPACK, one at a time
 _FASTEST_FALL = 0.1  # of the damping, after a step that gained what it promised
 _SPARED = 0.05  # of the way to a bound, if the slope does not lead there; a rate of 0 switches others off
 _STATIONARY = 1e3  # at the bottom, no gene alone promises more than this many times the noise
@@ -116,7 +115,7 @@ def _planned(state: LevenbergMarquardtState) -> LevenbergMarquardtState:
     damping = jnp.maximum(state.damping, 4 * eps)
     units = jnp.where(free, (state.scales + barrier) ** -0.5, 0)
     system = (state.curvature + jnp.diag(barrier + damping * state.scales)) * units * units[:, None]
-    move = -units * solve_if_positive(system + jnp.diag(~free), units * gradient)
+    move = -units * _solved(system + jnp.diag(~free), units * gradient)
     lowest = jnp.where(gradient > 0, 0, _SPARED * genome)
     highest = jnp.where(gradient < 0, 1, 1 - _SPARED * (1 - genome))
     trial = jnp.clip(genome + jnp.nan_to_num(move), lowest, highest)
@@ -143,6 +142,18 @@ def _planned(state: LevenbergMarquardtState) -> LevenbergMarquardtState:
         accuracy=accuracy * smooth,
         done=spent,
     )
+
+
+def _solved(matrix: Array, vector: Array) -> Array:
+    """NaN unless the matrix is positive definite."""
+    if len(vector) > _FEW_GENES:
+        return solve_if_positive(matrix, vector)
+
+    def eliminate(gene: Array, rows: Array) -> Array:
+        pivot = rows[gene] / jnp.where(rows[gene, gene] > 0, rows[gene, gene], jnp.nan)
+        return jnp.where((jnp.arange(len(rows)) == gene)[:, None], pivot, rows - rows[:, gene, None] * pivot)
+
+    return lax.fori_loop(0, len(vector), eliminate, jnp.column_stack([matrix, vector]))[:, -1]
 
 
 def _noise(state: LevenbergMarquardtState) -> Array:

@@ -8,9 +8,10 @@ import collections
 import contextlib
 import dataclasses
 import functools
+import re
 import threading
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -26,11 +27,22 @@ KEPT = 64
 _HASTY = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
 
 
+# On a CPU these operations hand parts of their work to XLA's threads, and block one of them meanwhile.
+_BLOCKING = re.compile(r" fft\(" + '|custom_call_target="lapack_' * (jax.__version_info__ < (0, 12)))
+
+
+class Needs(NamedTuple):
+    """What a call of a program takes."""
+
+    memory: int  # bytes; 0 if the device cannot tell
+    spare_threads: bool  # it would wait for ever if such calls ran on all of XLA's threads at once
+
+
 @dataclasses.dataclass
 class _Entry:
     plain: Any
     hasty: Any | None
-    memory: int | None = None
+    needs: Needs | None = None
     compiling: threading.Lock = dataclasses.field(default_factory=threading.Lock)
     shelved: dict[Hashable, Any] = dataclasses.field(default_factory=dict)  # by the arguments' types
 
@@ -67,15 +79,17 @@ class Program:
         with _working():
             return self._entry(args, *jax.tree.flatten(args)).jitted.eval_shape(*args)
 
-    def memory(self, *args: Any) -> int:
-        """Compile for these arguments, and give the bytes that a call takes; 0 if the device cannot tell."""
+    def needs(self, *args: Any) -> Needs:
+        """Compile for these arguments, and tell what a call takes."""
         entry = self._entry(args, *jax.tree.flatten(args))
         with entry.compiling, _working():  # or the lanes of each core would compile it
-            if entry.memory is None:
+            if entry.needs is None:
                 found = self._from_shelf(entry, args)
-                used = (found[0] if found else entry.jitted.lower(*args).compile()).memory_analysis()
-                entry.memory = sum(getattr(used, f"{part}_size_in_bytes", 0) for part in ("temp", "output"))
-        return entry.memory
+                compiled = found[0] if found else entry.jitted.lower(*args).compile()
+                used = compiled.memory_analysis()
+                memory = sum(getattr(used, f"{part}_size_in_bytes", 0) for part in ("temp", "output"))
+                entry.needs = Needs(memory, bool(_BLOCKING.search(compiled.as_text() or "")))
+        return entry.needs
 
     def _traced(self, args: tuple[Any, ...]) -> list[Any]:
         return [None if place in self._static else arg for place, arg in enumerate(args)]

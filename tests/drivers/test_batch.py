@@ -139,3 +139,8 @@ def test_two_processes_with_two_devices_each_all_get_every_result(expected):
         assert report["devices"] == 2
         assert 0 < report["runs"] < RUNS
     assert (first.returncode, second.returncode) == (0, 0)
+
+
+def test_linear_algebra_on_every_core_does_not_deadlock():
+    line = [sys.executable, Path(__file__).with_name("likelihood.py")]
+    assert float(subprocess.run(line, capture_output=True, check=True, timeout=300).stdout) < 0.1

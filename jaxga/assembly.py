@@ -1,5 +1,6 @@
 """From the user's arguments to a `Search`, with every check that can be made beforehand."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +22,7 @@ from jaxga.objectives.binding import Binding
 from jaxga.objectives.callback import HostFunction
 from jaxga.objectives.constraint_forms import as_one_function
 from jaxga.objectives.data_sets import DataSets
+from jaxga.objectives.dispatch import Dispatcher
 from jaxga.objectives.host import Host
 from jaxga.objectives.noise import Noisy
 from jaxga.objectives.on_device import JaxFunction
@@ -50,7 +52,7 @@ class Callee:
             raise TypeError(f"{role} must be callable, got {fun!r}; pass one function {role}(x, *args)")
         self.role, self.args, self.samples = role, args if isinstance(args, tuple) else (args,), 0
         if isinstance(fun, Host) and isinstance(fun.fun, Noisy):
-            fun = Noisy(Host(fun.fun.fun, fun.vectorized, fun.executor), fun.fun.samples)
+            fun = Noisy(dataclasses.replace(fun, fun=fun.fun.fun), fun.fun.samples)
         if isinstance(fun, Noisy):
             if role != "fun":
                 raise TypeError(f"{role} cannot be noisy; only the objective of minimize or maximize can")
@@ -88,7 +90,16 @@ class Callee:
         if self.on_device is not None:
             return self.on_device
         delegate = None if supervisor is None else supervisor.delegate
-        binding = Binding(self.host, self.args, self.role, space, self.settings, delegate, self.obstacle)
+        dispatcher = (
+            Dispatcher(self.host)
+            if supervisor is None
+            else Dispatcher(self.host, lambda: supervisor.stopping)
+        )
+        args = self.args if self.data is None else self.data.filled(self.data.rows(0))
+        dispatcher.check(self.role, () if is_tracing() else args)
+        binding = Binding(
+            self.host, dispatcher, self.args, self.role, space, self.settings, delegate, self.obstacle
+        )
         binding.first_checksum, binding.data = self.first_checksum, self.data
         if supervisor is None:  # the calls will come on a thread of JAX's, far from the user's line
             binding.warn_once()

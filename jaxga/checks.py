@@ -57,6 +57,14 @@ def check_size(name: str, value: Any, low: int = 1, high: int = MAX_COUNT) -> No
     check_count(name, value, low, high)
 
 
+def check_seconds(name: str, value: Any) -> None:
+    """Require one positive number."""
+    if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
+        raise TypeError(f"{name} must be a number of seconds, got {value!r}")
+    if not value > 0:
+        raise ValueError(f"{name} must be more than 0 seconds, got {value!r}; leave it out for no limit")
+
+
 def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
     """Require one of a few words."""
     choices = list(choices)

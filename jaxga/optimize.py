@@ -1,5 +1,6 @@
 """The entry points: `minimize`, `maximize`, `least_squares`, `search` and `ask_tell`."""
 
+import functools
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 from jaxga import random
 from jaxga.algorithms import Algorithm
 from jaxga.assembly import Callee, assemble, callees, is_declared_host, make_evaluator
-from jaxga.checks import MAX_COUNT, check_size
+from jaxga.checks import MAX_COUNT, check_seconds, check_size
 from jaxga.core.function import Function
 from jaxga.drivers.eager import run_eagerly
 from jaxga.drivers.jobs import Batch
@@ -23,7 +24,7 @@ from jaxga.engine.search import Search
 from jaxga.objectives.data_sets import DataSets
 from jaxga.objectives.noise import DEFAULT_SAMPLES, MAX_SAMPLES
 from jaxga.objectives.script import ScriptedEvaluator, ToldConstraints
-from jaxga.settings import is_tracing
+from jaxga.settings import Settings, is_tracing
 from jaxga.spaces import Space, as_space
 from jaxga.stop import Rule
 
@@ -47,6 +48,8 @@ def minimize(
     devices: Sequence[Any] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     in_axes: Any = None,
+    max_seconds: float | None = None,
+    callback: Callable[[Result], Any] | None = None,
 ) -> Result:
     """Find the lowest value of `fun` within `bounds`, and say why the search ended.
 
@@ -72,6 +75,9 @@ def minimize(
             under a larger budget if one is given.
         in_axes: As in `jax.vmap`, with an entry for each of `args`: one search for each data set, all under
             the same key. Every array of the result gains a leading axis, before that of `runs`.
+        max_seconds: A limit on the wall time of this call, compiling aside. A `checkpoint` outlasts it.
+        callback: `callback(result)` sees the result so far, for a host objective after each generation, and
+            the final one. A true value ends the search.
 
     Raises:
         Interrupted: On Ctrl-C. It is a `KeyboardInterrupt` whose `result` has the best point so far.
@@ -96,6 +102,8 @@ def maximize(
     devices: Sequence[Any] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     in_axes: Any = None,
+    max_seconds: float | None = None,
+    callback: Callable[[Result], Any] | None = None,
 ) -> Result:
     """Find the highest value of `fun` within `bounds`. The arguments are those of `minimize`."""
     return _optimize(maximize=True, **locals())
@@ -118,6 +126,8 @@ def least_squares(
     devices: Sequence[Any] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     in_axes: Any = None,
+    max_seconds: float | None = None,
+    callback: Callable[[Result], Any] | None = None,
 ) -> Result:
     """Find the lowest sum of the squares of `residuals(x, *args)` within `bounds`.
 
@@ -224,6 +234,8 @@ def _optimize(
     devices: Any,
     checkpoint: Any,
     in_axes: Any,
+    max_seconds: Any,
+    callback: Any,
     maximize: bool,
     role: str = "fun",
 ) -> Result:
@@ -235,6 +247,7 @@ def _optimize(
         check_size("the data sets times runs", len(data) * (runs or 1), high=MAX_RUNS)
     if checkpoint is not None:
         _check_resumable(runs, in_axes)
+    _check_supervision(max_seconds, callback)
     bounds = list(bounds) if isinstance(bounds, zip) else bounds
     space = as_space(bounds, x0, np.float64 if is_declared_host(fun) and not is_tracing() else None)
 
@@ -252,13 +265,36 @@ def _optimize(
     if is_tracing():
         return traced(args) if data is None else jax.vmap(lambda rows: traced(data.filled(rows)))(data.arrays)
     called = called_with(args, data)
-    supervisor, placement = Supervisor(), Placement.of([callee.on_device for callee in called], devices)
+    if callback is not None:  # it is the user's code, so the search's own settings must not reach it
+        callback = functools.partial(Settings.current().call, callback)
+    supervisor, placement = (
+        Supervisor(max_seconds),
+        Placement.of([callee.on_device for callee in called], devices),
+    )
     keys = [words] if checkpoint is None else random.stored_seed_words(key)
     with placement.applied():
         space = as_space(bounds, x0, np.float64) if placement.on_host else space
         search = assembled(called, space, supervisor)
         batch = None if runs is None and data is None else Batch(runs, data)
-        return run_eagerly(search, keys, batch, placement.devices, supervisor, bool(progress), checkpoint)
+        return run_eagerly(
+            search, keys, batch, placement.devices, supervisor, bool(progress), checkpoint, callback
+        )
+
+
+def _check_supervision(max_seconds: Any, callback: Any) -> None:
+    for name, value, remedy in [
+        ("max_seconds", max_seconds, "limit the search with max_evaluations"),
+        ("callback", callback, "use history=True, or step a jaxga.search in a loop of your own"),
+    ]:
+        if value is not None and is_tracing():
+            raise ValueError(
+                f"{name} cannot be used under jit, vmap or grad, where the search is one compiled loop; "
+                f"call it from plain Python, or {remedy}"
+            )
+    if max_seconds is not None:
+        check_seconds("max_seconds", max_seconds)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the result so far, got {callback!r}")
 
 
 def _check_resumable(runs: int | None, in_axes: Any) -> None:

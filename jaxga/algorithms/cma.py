@@ -81,6 +81,9 @@ class CMA(Algorithm):
     def signals(self, state: CMAState) -> dict[str, Array]:
         return {"stride": state.blocks}
 
+    def is_foreseeable(self, state: CMAState) -> Array:
+        return state.filled > 0
+
     def init(self, key: Array, space: Space) -> CMAState:
         centre = space.sample(key, 1)[0]
         state = self.around(centre, jnp.diag(self.scale * space.free).astype(space.dtype), space)

@@ -1,5 +1,7 @@
 """Differential variation whose rates adapt to their success, after Zhang and Sanderson (2009)."""
 
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +15,7 @@ from jaxga.core.evaluator import Evaluator, Tally
 from jaxga.core.population import Population, take
 from jaxga.fusion import compute_once
 from jaxga.operators import AgainstParent
-from jaxga.pytree import Module, Scalar, static
+from jaxga.pytree import Module, Scalar, select, static
 from jaxga.spaces import Space
 from jaxga.stop import Converged, Rule
 
@@ -29,6 +31,9 @@ class DEState(Module):
     steps: Array
     stride: Array  # the mean weight of a difference
     share: Array  # the mean share of genes that a child changes
+
+
+S = TypeVar("S", bound=DEState)
 
 
 class DE(Algorithm):
@@ -71,8 +76,14 @@ class DE(Algorithm):
         return self.init(key, space).replace(blocks=blocks)
 
     def step(self, state: DEState, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[DEState, Tally]:
+        return self._renew(state, state, tally, key, evaluator)
+
+    def _renew(
+        self, state: S, source: DEState, tally: Tally, key: Array, evaluator: Evaluator
+    ) -> tuple[S, Tally]:
+        """Renew one block of `state`, with children bred from the members and the rates of `source`."""
         block, size = state.population.genomes.shape
-        start, pool = state.steps % state.blocks * block, state.pool
+        start, pool = state.steps % state.blocks * block, source.pool
         parents = jax.tree.map(lambda rows: lax.dynamic_slice_in_dim(rows, start, block), pool)
         member_key, rate_key = jax.random.split(key)
         members = random.integers(member_key, (2 + _CONTESTANTS, block), state.blocks * block)
@@ -81,8 +92,8 @@ class DE(Algorithm):
             leaders = jnp.where(take(pool.costs, rivals) < take(pool.costs, leaders), rivals, leaders)
 
         draws = jax.random.uniform(rate_key, (block, size + 3), np.float32).astype(pool.costs.dtype)
-        stride = jnp.minimum(jnp.abs(state.stride + 0.1 * jnp.tan(jnp.pi * (draws[:, :1] - 0.5))), 1)
-        share = jnp.clip(state.share + 0.4 * (draws[:, 1:2] - 0.5), 0, 1)
+        stride = jnp.minimum(jnp.abs(source.stride + 0.1 * jnp.tan(jnp.pi * (draws[:, :1] - 0.5))), 1)
+        share = jnp.clip(source.share + 0.4 * (draws[:, 1:2] - 0.5), 0, 1)
         changed = (draws[:, 3:] < share) | (jnp.floor(draws[:, 2:3] * size) == jnp.arange(size))
         own, (one, other) = parents.genomes, take(pool.genomes, members[:2])
         mutants = own + stride * (take(pool.genomes, leaders) - own + one - other)
@@ -98,10 +109,32 @@ class DE(Algorithm):
         survivors = AgainstParent()(parents, Population(genomes, costs))
         return state.replace(
             pool=jax.tree.map(
-                lambda rows, new: lax.dynamic_update_slice_in_dim(rows, new, start, 0), pool, survivors
+                lambda rows, new: lax.dynamic_update_slice_in_dim(rows, new, start, 0), state.pool, survivors
             ),
             population=survivors,
             steps=state.steps + 1,
             stride=state.stride + learning_rate * (winning_stride - state.stride),
             share=state.share + learning_rate * (winning_share - state.share),
         ), tally
+
+
+class GenerationalState(DEState):
+    parents: DEState  # as this generation began
+
+
+class GenerationalDE(DE):
+    """All blocks of a generation are bred from the same parents, so that they can be evaluated at once."""
+
+    def init(self, key: Array, space: Space) -> GenerationalState:
+        state = super().init(key, space)
+        return GenerationalState(**vars(state), parents=state)
+
+    def is_foreseeable(self, state: DEState) -> Array:
+        return state.steps % state.blocks > 0
+
+    def step(  # type: ignore[override]
+        self, state: GenerationalState, tally: Tally, key: Array, evaluator: Evaluator
+    ) -> tuple[GenerationalState, Tally]:
+        present = DEState(**{name: getattr(state, name) for name in DEState.__annotations__})
+        parents = select(self.is_foreseeable(state), state.parents, present)
+        return self._renew(state.replace(parents=parents), parents, tally, key, evaluator)

@@ -77,6 +77,12 @@ class Optima(Module):
     def leader(self) -> Array:
         return jnp.argmin(self.costs)
 
+    def is_beaten_by(self, cost: Array) -> Array:
+        """Whether a cost is lower than any that would agree with the best."""
+        lowest = self.costs[self.leader]
+        slack = jnp.maximum(AGREEING_RESOLUTIONS * self.resolutions[self.leader], 8 * rounding(lowest))
+        return cost < lowest - jnp.nan_to_num(slack, posinf=0)
+
     def has_distant_rival(self, space: Space) -> Array:
         """Whether the second best value lies far from the best, and so in another funnel."""
         rivals = jnp.where((self.descents > 0) & (jnp.arange(KEPT) != self.leader), self.costs, jnp.inf)

@@ -1,12 +1,12 @@
 """Independent epochs of any algorithm, and the evidence that they give."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga.algorithms.evidence import AGREEING_RESOLUTIONS, KEPT, Evidence, Optima
+from jaxga.algorithms.evidence import KEPT, Evidence, Optima
 from jaxga.checks import check_count, check_instance, check_number
 from jaxga.core.algorithm import BETWEEN, Algorithm
 from jaxga.core.evaluator import Best, Evaluator, Tally
@@ -22,6 +22,7 @@ from jaxga.stop import Agreement, Observation, Rule
 _NEAR_MISS = 0.05
 # The luckiest of many draws lies about 3σ below the mean, and epochs agree within 3 resolutions, so within σ.
 _LUCK_PER_RESOLUTION = 9
+FIRST_REPEATED_GROWTH = 2  # the first two epochs differ, so that a bias shows
 
 
 class Epoch(Module):
@@ -68,7 +69,7 @@ class Restarts(Algorithm):
         check_count("confirmations", self.confirmations)
         check_number("tolerance", self.tolerance, low=0)
 
-    def specialize(self, evaluator: Evaluator) -> "Restarts":
+    def specialize(self, evaluator: Evaluator) -> Self:
         algorithm = self.algorithm.specialize(evaluator)
         until = algorithm.default_stop() if self.until is None else self.until
         return self.replace(algorithm=algorithm, until=until.specialize(algorithm))
@@ -104,12 +105,7 @@ class Restarts(Algorithm):
     def signals(self, state: RestartsState) -> dict[str, Array]:
         optima, leader = state.optima, state.optima.leader
         # An epoch under way that has passed the record overturns what the finished ones agreed on.
-        slack = jnp.maximum(
-            AGREEING_RESOLUTIONS * optima.resolutions[leader], 8 * rounding(optima.costs[leader])
-        )
-        standing = state.ended | ~(
-            state.epoch.best.cost < optima.costs[leader] - jnp.nan_to_num(slack, posinf=0)
-        )
+        standing = state.ended | ~optima.is_beaten_by(state.epoch.best.cost)
         told = self.algorithm.signals(state.epoch.algorithm)
         return {
             "agreeing": optima.descents[leader] * standing,
@@ -255,12 +251,12 @@ class Restarts(Algorithm):
             genome, cost, resolution, descended, evaluator.space, blur, told.get("confirms", False)
         )
         # A plateau is no reason for a larger population. Nor is a new record, or a hit at its very place:
-        # what found it is the likeliest to find it again. The first two epochs differ, so that a bias shows.
+        # what found it is the likeliest to find it again.
         new_record = (cost < jnp.min(before.costs)) & (optima.hits[optima.leader] == 1)
         at_record = new_record | (optima.nearby[optima.leader] > before.nearby[before.leader])
         if evaluator.constraints is not None:  # there descents do the finding, and populations cost most
             at_record |= optima.hits[optima.leader] > before.hits[before.leader]
-        growth += descended & ~(at_record & (growth >= 2))
+        growth += descended & ~(at_record & (growth >= FIRST_REPEATED_GROWTH))
         concluded = (optima, growth, optima.has_distant_rival(evaluator.space))
         if retesting is None:
             return (*concluded, None), tally

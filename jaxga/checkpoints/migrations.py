@@ -19,6 +19,7 @@ Arrays = dict[str, np.ndarray]
 # What an older file lacks, by a pattern in its path. Only the present search knows the shapes.
 _STAND_INS = {
     r"\.slots\[|\.findings\.": 0,  # a stage that has not run
+    r"\.tally\.failures$|^result\.nfail$": 0,
     r"\.gauge\.sizes$": 1,  # its costs are of constraints in their own units
     r"\.gauge\.scarce$|^result\.active$": False,
     r"\.draws\.constraints$": SPARE,

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 import jaxga
-from jaxga.algorithms import Algorithm
-from jaxga.checks import check_count
+from jaxga.algorithms import Algorithm, Auto
+from jaxga.checks import check_count, check_seconds
 from jaxga.cli import FAILED, INTERRUPTED, devices, plot
 from jaxga.cli.streams import chatter_aside
 from jaxga.drivers.team import ExchangeError
@@ -25,7 +25,17 @@ from jaxga.stop import Rule
 
 _JSON_VERSION = 1
 _TOLERANCE = 1e-4
-_FILE_OPTIONS = ("bounds", "constraints", "maximize", "noisy", "host", "vectorized", "residuals")
+_FILE_OPTIONS = (
+    "bounds",
+    "constraints",
+    "maximize",
+    "noisy",
+    "host",
+    "vectorized",
+    "residuals",
+    "workers",
+    "timeout",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -41,6 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help='such as "stall(50) | generations(1000)" (default: the algorithm\'s own)',
     )
     add("--max-evaluations", type=_whole, metavar="N", help="a hard cap on each run")
+    add("--max-seconds", type=float, metavar="S", help="a limit on the wall time, compiling aside")
     add("--float32", action="store_true", help="work in single precision (default: float64)")
     add(
         "--checkpoint",
@@ -85,6 +96,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--vectorized", action="store_true", default=None, help="it is NumPy, and scores an (n, d) array")
     add("--residuals", action="store_true", default=None, help="it gives residuals; fit by least squares")
+    add(
+        "--workers",
+        type=_whole,
+        metavar="N",
+        help="call it on N processes, which the default search then fills",
+    )
+    add("--timeout", type=float, metavar="S", help="count a call that takes longer as NaN, and go on")
 
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print the result as JSON")
@@ -96,9 +114,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     call = _problem(options)
     algorithm, stop = _part(Algorithm, "algorithm", options), _part(Rule, "stop", options)
-    for name in ("runs", "max_evaluations"):
+    checks: dict[str, Any] = dict.fromkeys(("runs", "max_evaluations", "workers"), check_count)
+    for name, check in (checks | dict.fromkeys(("max_seconds", "timeout"), check_seconds)).items():
         if getattr(options, name) is not None:
-            check_count("--" + name.replace("_", "-"), getattr(options, name))
+            check("--" + name.replace("_", "-"), getattr(options, name))
     if options.runs is None and devices.is_distributed(options):
         raise ValueError("processes share out runs, so give --runs N; a single run needs only one process")
     leading = devices.connect(options)
@@ -107,7 +126,9 @@ def run(options: argparse.Namespace) -> int:
     unshared = None
     with jax.enable_x64(not options.float32), chatter_aside(leading):
         task = tasks.Loader(Path()).task(call)
-        more: dict[str, Any] = {"checkpoint": options.checkpoint}
+        more: dict[str, Any] = {"checkpoint": options.checkpoint, "max_seconds": options.max_seconds}
+        if algorithm is None and task.workers is not None:
+            algorithm = Auto(workers=-(-task.workers.count // (options.runs or 1)))
         if options.x0 is not None:
             with located("--x0"):
                 more["x0"] = tasks.read_point(options.x0, task.arguments["bounds"])

@@ -67,6 +67,10 @@ class Algorithm(Module):
         """The most points in a step, if every step evaluates one block and no gradient. Ask/tell needs it."""
         return None
 
+    def is_foreseeable(self, state: Any) -> Any:
+        """Whether the next step's points are likely to be the same whatever the last step's values were."""
+        return False
+
     def pending_tasks(self, state: Any) -> Array | None:
         """If its steps do different work, a flag for each kind, of which the next is set.
 

@@ -51,6 +51,11 @@ class Tally(Module):
     halted: Array  # a host function failed or was interrupted
     noise_seed: Array
     gauge: Gauge | None = dataclasses.field(default=None, kw_only=True)
+    failures: Count = dataclasses.field(default=0, kw_only=True)  # evaluations that gave NaN
+
+    def plain(self) -> "Tally":
+        """Without what a subclass adds."""
+        return Tally(**{name: getattr(self, name) for name in Tally.__annotations__})
 
 
 class Outcome(Module):
@@ -117,6 +122,10 @@ class Evaluator(Module):
     def allows_all(self) -> bool:
         return self.turn is None and self.compiled is None
 
+    def remembering(self) -> "Evaluator":
+        """One that pays for no point twice, where points recur and their values stay the same."""
+        return self.replace(recalls="real" not in self.space.kinds and not self.noisy)
+
     def reading(self, data_set: DataSet) -> "Evaluator":
         """As the search of one data set in a batch uses it."""
         constraints = self.constraints and self.constraints.reading(data_set)
@@ -127,6 +136,7 @@ class Evaluator(Module):
         genome, worst = jnp.zeros(self.space.size, dtype), jnp.asarray(jnp.inf, dtype)
         best = Best(worst, genome, self.space.decode(genome), self.sign * worst, jnp.zeros((), dtype))
         tally = Tally(best, jnp.int32(0), jnp.int32(0), jnp.bool_(True), jnp.bool_(False), noise_seed)
+        tally = tally.replace(failures=jnp.int32(0))
         if self.constraints is None:
             return tally
         best = best.replace(violation=worst, constraints=jnp.full(self.constraint_count, jnp.nan, dtype))
@@ -155,7 +165,7 @@ class Evaluator(Module):
         else:
             valid = valid & (jnp.cumsum(valid, dtype=np.int32) <= allowed)
         points = self._decode(genomes)
-        answer, checked, tally = self.measure(tally, points, valid, whole)
+        answer, checked, tally = self.measure(tally, genomes, points, valid, whole)
         valid, violations, constraints = answer.done, None, None
         values = jnp.where(jnp.isnan(answer.values), self.sign * jnp.inf, answer.values)
         costs = told = jnp.where(valid, self.sign * values, jnp.inf)
@@ -178,9 +188,11 @@ class Evaluator(Module):
         found = found.replace(violation=tally.best.violation) if violations is None else found
         outcome = Outcome(told, values, answer.terms, constraints if whole else None, answer.term_counts)
         improved = (found.cost < tally.best.cost) | ((tally.evaluations == 0) & take(valid, index))
+        paid = valid & ~jnp.asarray(answer.recalled)
         return outcome, tally.replace(
             best=select(improved, found, tally.best),
-            evaluations=tally.evaluations + jnp.sum(valid & ~jnp.asarray(answer.recalled), dtype=np.int32),
+            evaluations=tally.evaluations + jnp.sum(paid, dtype=np.int32),
+            failures=tally.failures + jnp.sum(paid & jnp.isnan(answer.values), dtype=np.int32),
         )
 
     def _ranked(
@@ -201,7 +213,7 @@ class Evaluator(Module):
         return jax.tree.map(lambda rows: compute_once(rows) if rows.dtype == genomes.dtype else rows, points)
 
     def measure(
-        self, tally: Tally, points: Any, valid: Array, whole: bool
+        self, tally: Tally, genomes: Array, points: Any, valid: Array, whole: bool
     ) -> tuple[Answer, Answer | None, Tally]:
         """The answers of the objective and of the constraints."""
         dtype, seeds, checked = self.space.dtype, None, None

@@ -14,6 +14,7 @@ from jaxga.drivers.placement import core_count, local_devices
 from jaxga.drivers.progress import Progress, Snapshot
 from jaxga.drivers.supervisor import Supervisor
 from jaxga.drivers.team import Team
+from jaxga.drivers.watch import Watch
 from jaxga.engine.result import Result
 from jaxga.engine.search import Search
 from jaxga.objectives.callback import host_functions
@@ -29,7 +30,13 @@ _CPU_MEMORY = 2**26  # for each core
 
 
 def run_batch(
-    search: Search, words: Any, batch: Batch, devices: Sequence[Any], supervisor: Supervisor, shown: bool
+    search: Search,
+    words: Any,
+    batch: Batch,
+    devices: Sequence[Any],
+    supervisor: Supervisor,
+    shown: bool,
+    watch: Watch | None,
 ) -> Result | None:
     """The results in NumPy arrays, or None if a failure left some runs without one.
 
@@ -39,11 +46,13 @@ def run_batch(
     shares = _divide(range(len(batch)), len(processes))
     own = shares[processes.index(jax.process_index())]
     if len(processes) == 1:
-        return _run_share(search, words, batch, own, local_devices(devices), supervisor, shown)
+        return _run_share(search, words, batch, own, local_devices(devices), supervisor, shown, watch)
     team, result = Team(devices, supervisor), None
     try:
         # A process without a share repeats run 0, for the shapes that the exchange needs.
-        result = _run_share(search, words, batch, own or range(1), local_devices(devices), supervisor, shown)
+        result = _run_share(
+            search, words, batch, own or range(1), local_devices(devices), supervisor, shown, watch
+        )
     except Exception as error:  # the others must hear of it, or they would wait for ever
         supervisor.failure = supervisor.failure or error
     except BaseException:
@@ -65,6 +74,7 @@ def _run_share(
     devices: list[Any],
     supervisor: Supervisor,
     shown: bool,
+    watch: Watch | None,
 ) -> Result | None:
     workers = _plan(search, words, batch, runs, devices)
     progress = Progress(len(runs), shown)
@@ -73,7 +83,7 @@ def _run_share(
         progress.show(sum((worker.snapshot for worker in workers), Snapshot()))
 
     try:
-        supervisor.run([functools.partial(worker.work, supervisor) for worker in workers], tick)
+        supervisor.run([functools.partial(worker.work, supervisor, watch, runs) for worker in workers], tick)
         tick()
     finally:
         progress.close()
@@ -82,7 +92,8 @@ def _run_share(
     if sum(len(numbers) for numbers, _ in finished) < len(runs):
         return None
     order = np.argsort(np.concatenate([numbers for numbers, _ in finished]))
-    return jax.tree.map(lambda *rows: np.concatenate(rows)[order], *(part for _, part in finished))
+    result = jax.tree.map(lambda *rows: np.concatenate(rows)[order], *(part for _, part in finished))
+    return batch.with_raised(supervisor.explained(result), runs, host_functions(search.evaluator))
 
 
 def _divide(runs: range, parts: int) -> list[range]:

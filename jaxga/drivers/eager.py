@@ -1,20 +1,26 @@
 """A search called from plain Python, which can show progress, drop finished runs and be interrupted."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 
+from jaxga.algorithms.auto.abreast.restarts import MAX_WORKERS
 from jaxga.checkpoints.checkpoint import Checkpoint
+from jaxga.checks import warn
 from jaxga.drivers.batch import run_batch
 from jaxga.drivers.jobs import Batch
 from jaxga.drivers.placement import local_devices
 from jaxga.drivers.single import run_single
 from jaxga.drivers.supervisor import Supervisor
+from jaxga.drivers.watch import Watch
 from jaxga.engine.result import Interrupted, Result, without_spare_slots
 from jaxga.engine.search import Search
+from jaxga.engine.status import CALLED_OFF
 from jaxga.objectives.callback import host_functions
+
+_IDLE = 2  # an executor with more than this many times the workers that a block can use is worth a word
 
 
 def run_eagerly(
@@ -25,31 +31,47 @@ def run_eagerly(
     supervisor: Supervisor,
     shown: bool,
     path: Any = None,
+    callback: Callable[[Result], Any] | None = None,
 ) -> Result:
     """The search starts from the first of `keys`. A checkpoint may have started from another."""
     hosted = host_functions(search.evaluator)
     keys = jax.device_get(keys)  # a key may be bound to another device
     words, bindings = keys[0], [function.binding for function in hosted]
+
+    def present(result: Result) -> Result:
+        result = jax.device_get(result)
+        result = without_spare_slots(result if batch is None else batch.arranged(result))
+        # A host search is in float64, which a JAX array would lose at its next use.
+        return result.replace(x=search.evaluator.space.label(result.x)) if hosted else jax.device_put(result)
+
+    watch = None if callback is None else Watch(callback, present, supervisor, bool(hosted))
     try:
+        if search.evaluator.is_costly:
+            _mention_idle_workers(search, 1 if batch is None else len(batch), bindings[0].dispatcher.workers)
         if batch is None:
             local = local_devices(devices)[0]
             checkpoint = None if path is None else Checkpoint(path, search, keys)
             for binding in bindings:
                 binding.journal = None if checkpoint is None else checkpoint.journal
-            result = run_single(search, words, local, supervisor, shown, checkpoint)
+            result = run_single(search, words, local, supervisor, shown, checkpoint, watch)
+            result = None if result is None else supervisor.explained(result)
         else:
-            result = run_batch(search, words, batch, devices, supervisor, shown)
-            result = None if result is None else batch.arranged(result, supervisor.stopping)
+            result = run_batch(search, words, batch, devices, supervisor, shown, watch)
             supervisor.failure = supervisor.failure or batch.failure(bindings)
     finally:
         for function in hosted:
             function.release()
-    if result is not None:
-        result = without_spare_slots(jax.device_get(result))
-        # A host search is in float64, which a JAX array would lose at its next use.
-        result = (
-            result.replace(x=search.evaluator.space.label(result.x)) if hosted else jax.device_put(result)
-        )
+    result = None if result is None else present(result)
+    if (
+        watch is not None
+        and result is not None
+        and supervisor.failure is None
+        and supervisor.ending != CALLED_OFF
+    ):
+        try:
+            watch.ends(result)
+        except BaseException as error:
+            supervisor.failure = error
     failure = supervisor.failure
     if failure is None:
         assert result is not None
@@ -59,3 +81,13 @@ def run_eagerly(
     with contextlib.suppress(AttributeError):  # an exception may refuse new attributes
         failure.partial_result = result  # type: ignore[attr-defined]
     raise failure
+
+
+def _mention_idle_workers(search: Search, runs: int, workers: int | None) -> None:
+    block = search.algorithm.block_size(search.evaluator.space)
+    if workers is not None and block is not None and workers > _IDLE * block * runs:
+        warn(
+            f"the executor has {workers:,} workers, but this search gives it at most {block * runs:,} points "
+            "at a time; to use them all, pass "
+            f"algorithm=jaxga.algorithms.Auto(workers={min(workers // runs, MAX_WORKERS)})"
+        )

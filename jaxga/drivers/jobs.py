@@ -12,6 +12,7 @@ from jaxga.engine import status
 from jaxga.engine.result import Result
 from jaxga.engine.search import Search
 from jaxga.objectives.binding import Binding
+from jaxga.objectives.callback import HostFunction
 from jaxga.objectives.data_sets import DataSets
 
 
@@ -42,14 +43,19 @@ class Batch:
         traced = search.evaluator.objective.on_device
         return Seat(runs, None if self.data is None else self.data.for_device(numbers, traced))
 
-    def arranged(self, result: Result, interrupted: bool) -> Result:
-        """The jobs' results with an axis for the data sets, of which some may have made a function raise."""
+    def with_raised(self, result: Result, jobs: range, hosted: list[HostFunction]) -> Result:
+        """With their own reason for those of the jobs whose data sets have made a function raise."""
+        numbers = [number for function in hosted for number in function.binding.failures]
+        raised = np.isin(np.asarray(jobs) // (self.runs or 1), numbers)
+        stopped = np.isin(result.status, (status.INTERRUPTED, status.TIMED_OUT, status.CALLED_OFF))
+        return result.replace(status=np.where(raised & stopped, np.int32(status.RAISED), result.status))
+
+    def arranged(self, result: Result) -> Result:
+        """The jobs' results with an axis for the data sets."""
         if self.data is None or len(result.fun) < len(self):
             return result
         shape = (len(self.data),) if self.runs is None else (len(self.data), self.runs)
-        result = jax.tree.map(lambda rows: rows.reshape(*shape, *rows.shape[1:]), result)
-        raised = (result.status == status.INTERRUPTED) & (not interrupted)
-        return result.replace(status=np.where(raised, status.RAISED, result.status))
+        return jax.tree.map(lambda rows: rows.reshape(*shape, *rows.shape[1:]), result)
 
     def failure(self, bindings: list[Binding]) -> Exception | None:
         """If a function raised for every data set, the fault is its own. Else the errors are only told of."""

@@ -1,6 +1,7 @@
 """A batch as a fixed number of lanes: a run that ends leaves its lane to the next."""
 
 import contextlib
+import functools
 import re
 import threading
 from typing import Any
@@ -17,6 +18,7 @@ from jaxga.drivers.pace import Pace
 from jaxga.drivers.placement import core_count
 from jaxga.drivers.progress import Snapshot
 from jaxga.drivers.supervisor import Supervisor
+from jaxga.drivers.watch import Watch, most_steps
 from jaxga.engine import status
 from jaxga.engine.result import Result
 from jaxga.engine.search import Search, State
@@ -59,11 +61,15 @@ class Lanes:
         self._retired = Snapshot()
         self._state: Any = None
         self._pace = Pace()
+        self._watch: Watch | None = None
+        self._watched, self._passes, self._shown = runs, 0, 0
         self._seats: Seat | None = None
         self._blocking: set[Program] = set()
         self._parked: list[tuple[np.ndarray, State]] = []  # runs under way for which there was no room
 
-    def work(self, supervisor: Supervisor) -> None:
+    def work(self, supervisor: Supervisor, watch: Watch | None, watched: range) -> None:
+        """`watched` are the runs of this process, all of which a callback is shown."""
+        self._watch, self._watched = watch, watched
         while self.waiting or self._parked or self._is_occupied():
             try:
                 self._turn(supervisor)
@@ -122,11 +128,28 @@ class Lanes:
         """Step until at most `keep` runs go on, or `most` times."""
         elapsed, paused = 0, False
         while not paused and elapsed < most and not supervisor.stopping:
-            end = min(elapsed + self._pace.start(), most)
+            end = min(elapsed + min(self._pace.start(), most_steps(self._watch, self._passes)), most)
             state, clock, paused = self._run(_step_lanes, self._state, keep, elapsed, end)
             self._pace.finish(int(clock) - elapsed)
+            supervisor.clock.start()
+            self._passes += int(clock) - elapsed
             self._state, elapsed, paused = state, int(clock), bool(paused)
             self.snapshot = self._retired + Snapshot.of(state, self.occupants != _VACANT)
+            if self._watch is not None:
+                self._show(self._watch)
+
+    def _show(self, watch: Watch) -> None:
+        """The runs under way, and those that have ended since the last look."""
+        occupied = self.occupants != _VACANT
+        rows = jax.device_get(self._run(_finish_lanes, self._state, np.zeros_like(occupied)))
+        parts, self._shown = self.finished[self._shown :], len(self.finished)
+        watch.show_rows(self._watched, self._unbegun, [*parts, (self.occupants[occupied], rows[occupied])])
+
+    @functools.cached_property
+    def _unbegun(self) -> Result:
+        runs = np.zeros_like(self.occupants)
+        state = _admit_runs(self.search, self.words, runs, self._state, True)
+        return jax.device_get(self._run(_finish_lanes, state, runs > 0))[0]
 
     def _admit(self, blank: State | None = None) -> None:
         vacant = np.flatnonzero(self.occupants == _VACANT)[: len(self.waiting)]

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxga.engine import status
 from jaxga.engine.search import State
-from jaxga.tracing.programs import is_compiling
+from jaxga.tracing.compiling import compiling
 
 # Seconds. Between these, each line in a log comes twice as late as the one before.
 _FIRST_LINE, _LONGEST_SILENCE = 30.0, 3600.0
@@ -58,7 +58,7 @@ class Progress:
     def show(self, snapshot: Snapshot) -> None:
         if self._bar is None:
             return
-        notes = ["compiling"] * (compiling := is_compiling())
+        notes = ["compiling"] * (waiting := bool(compiling.threads))
         if snapshot.evaluations:
             notes += [
                 f"best {snapshot.best[1]:.6g}",
@@ -68,7 +68,7 @@ class Progress:
         self._bar.update((snapshot.ended if self._batch else snapshot.evaluations) - self._bar.n)
         if not self._logged:
             return
-        if compiling and not self._has_compiled:
+        if waiting and not self._has_compiled:
             self._has_compiled = True
             print("compiling", file=sys.stderr, flush=True)
         elif (elapsed := self._bar.format_dict["elapsed"]) >= self._next_line:

@@ -5,14 +5,21 @@ import queue
 import threading
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
+from jaxga.drivers.clock import Clock
+from jaxga.engine import status
+from jaxga.engine.result import Result
 from jaxga.settings import Settings
-from jaxga.tracing.programs import note_running
+from jaxga.tracing.compiling import compiling
 
 
 class Supervisor:
-    """Runs jobs on threads and serves their requests. The first failure or Ctrl-C asks them all to end."""
+    """Runs jobs on threads and serves their requests. A failure, Ctrl-C or an ending asks them all to end."""
 
-    def __init__(self) -> None:
+    def __init__(self, max_seconds: float | None = None) -> None:
+        self.clock = Clock(max_seconds)
+        self.ending: int | None = None  # the status of the runs that are stopped without a fault
         self.failure: BaseException | None = None
         self._wakeups: queue.SimpleQueue[None] = queue.SimpleQueue()
         self._request: tuple[Callable[[], None], threading.Lock] | None = None
@@ -20,11 +27,20 @@ class Supervisor:
 
     @property
     def stopping(self) -> bool:
-        return self.failure is not None
+        if self.ending is None and self.clock.expired:
+            self.ending = status.TIMED_OUT
+        return self.failure is not None or self.ending is not None
+
+    def explained(self, result: Result) -> Result:
+        """With the ending as the reason of the runs that it has interrupted."""
+        if self.ending is None or self.failure is not None:
+            return result
+        codes = np.asarray(result.status)
+        return result.replace(status=np.where(codes == status.INTERRUPTED, np.int32(self.ending), codes))
 
     def delegate(self, work: Callable[[], None]) -> None:
-        """From another thread, have the calling thread do `work`. It is skipped after a failure."""
-        note_running()
+        """From another thread, have the calling thread do `work`. It is skipped once they are stopping."""
+        compiling.remove(compiling.threads)
         with self._one_request:
             if self.stopping:
                 return
@@ -33,7 +49,7 @@ class Supervisor:
             self._request = work, finished
             self._wakeups.put(None)
             # Ctrl-C can strike the calling thread between any two lines, so do not rely on an answer.
-            while not finished.acquire(timeout=0.1) and not self.stopping:
+            while not finished.acquire(timeout=0.1) and self.failure is None:
                 pass
 
     def run(self, jobs: Sequence[Callable[[], None]], tick: Callable[[], None]) -> None:
@@ -55,7 +71,7 @@ class Supervisor:
                     tick()
                 return
             except BaseException as error:
-                if self.stopping:  # a second Ctrl-C does not wait
+                if self.failure is not None:  # a second Ctrl-C does not wait
                     raise
                 self.failure = error
 
@@ -65,6 +81,7 @@ class Supervisor:
         (work, finished), self._request = self._request, None
         try:
             if not self.stopping:
+                self.clock.start()
                 work()
         except BaseException as error:
             self.failure = error

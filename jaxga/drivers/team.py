@@ -47,7 +47,7 @@ class Team:
 
     def exchange(self, share: Any) -> list[Any] | None:
         """The share of each process, all of one shape; or None, with the reason left to the supervisor."""
-        self._state = _FAILED if self._supervisor.stopping or share is None else _DONE
+        self._state = _FAILED if self._supervisor.failure is not None or share is None else _DONE
         self._done.set()
         try:
             while self._contact.is_alive():

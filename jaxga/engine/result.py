@@ -11,9 +11,11 @@ from jax import Array
 from jaxga.checks import is_traced
 from jaxga.core.rule import Reason
 from jaxga.engine.history import History
-from jaxga.engine.status import CAPPED
+from jaxga.engine.status import CAPPED, NO_FINITE_VALUE, TIMED_OUT
 from jaxga.objectives.constraints import SPARE
 from jaxga.pytree import Module, static
+
+_FAILING = ", so little of the box was seen; check the function, the bounds and any timeout."
 
 
 class Result(Module):
@@ -33,6 +35,7 @@ class Result(Module):
         details: What the algorithm and the rule report, by name.
         constraints: Each constraint's value at `x`, or None if there are none.
         active: Which of them hold, but only just.
+        nfail: How many of the evaluations failed: they gave NaN, took too long or killed their worker.
     """
 
     x: Any
@@ -50,6 +53,7 @@ class Result(Module):
     maximize: bool = static()
     constraints: Array | None = None
     active: Array | None = None
+    nfail: Array | None = None
 
     @property
     def violated(self) -> Array | None:
@@ -82,15 +86,22 @@ class Result(Module):
             raise TypeError("message needs concrete values; return the Result from jit or vmap, then read it")
         messages = {reason.status: reason.message for reason in self.reasons}
         statuses = np.asarray(self.status)
+        failing = self.nfail is not None and 2 * np.asarray(self.nfail, float) > np.asarray(self.nfev)
+        failing = failing & (statuses != NO_FINITE_VALUE)
         if statuses.ndim == 0:
-            return messages[int(statuses)] + self._prospects() + (self.fit.warnings() if self.fit else "")
+            notes = self._prospects() + (self.fit.warnings() if self.fit else "")
+            if failing:
+                notes += f" Most calls failed, {int(self.nfail or 0):,} of {int(self.nfev):,}{_FAILING}"
+            return messages[int(statuses)] + notes
         counts = collections.Counter(statuses.ravel().tolist()).most_common()
         lines = [f"{count:,} of {statuses.size:,} runs: {messages[code]}" for code, count in counts]
+        if np.any(failing):
+            lines.append(f"{np.sum(failing):,} of {statuses.size:,} runs: Most calls failed{_FAILING}")
         return "\n".join(lines + (self.fit.tallies(statuses.shape) if self.fit else []))
 
     def _prospects(self) -> str:
-        """What the evidence suggests, if the cap has ended the run."""
-        if self.status != CAPPED or self.evidence is None:
+        """What the evidence suggests, if the cap or the clock has ended the run."""
+        if self.status not in (CAPPED, TIMED_OUT) or self.evidence is None:
             return ""
         gain = (float(np.asarray(self.evidence.fun)[0]) - float(self.fun)) * (-1 if self.maximize else 1)
         return " " + self.evidence.interpret(improving=gain > 0 and self.evidence.agreeing == 0)
@@ -139,7 +150,8 @@ class Result(Module):
         rows = self._describe_point() | {"success": str(bool(self.success)), "message": self.message}
         if self.evidence is not None:
             rows["evidence"] = self.evidence.describe()
-        return rows | {name: f"{int(getattr(self, name)):,}" for name in ("nfev", "njev", "nit")}
+        counts = ("nfev", *["nfail"] * bool(self.nfail), "njev", "nit")
+        return rows | {name: f"{int(getattr(self, name)):,}" for name in counts}
 
     def _describe_batch(self) -> dict[str, str]:
         values, spent = np.asarray(self.fun), np.asarray(self.nfev)

@@ -207,6 +207,7 @@ def _result(search: Search, state: State) -> Result:
         details=details,
         reasons=reasons,
         maximize=evaluator.maximize,
+        nfail=jnp.asarray(tally.failures),
         constraints=best.constraints,
         active=None
         if tally.gauge is None or best.constraints is None

@@ -3,6 +3,7 @@
 from jaxga.core.rule import Reason, Rule
 
 RUNNING, CAPPED, NO_FINITE_VALUE, INFEASIBLE, INTERRUPTED, FIXED, UNBOUNDED, EXHAUSTED, RAISED = range(9)
+TIMED_OUT, CALLED_OFF = 30, 31  # the rules have the numbers before
 _FIRST_UNLISTED = 100
 
 _ENDINGS = (
@@ -39,6 +40,13 @@ _ENDINGS = (
     Reason(
         "raised", "A function raised an error for this data set; x is the best point before.", False, RAISED
     ),
+    Reason(
+        "max_seconds",
+        "The time of max_seconds ran out before a rule fired; with a checkpoint, the same call goes on.",
+        False,
+        TIMED_OUT,
+    ),
+    Reason("callback", "The callback ended the run; x is its best point so far.", False, CALLED_OFF),
 )
 
 

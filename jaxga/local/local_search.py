@@ -47,6 +47,10 @@ class LocalSearch(Module):
         unknown = jnp.full_like(state.cost, jnp.inf)
         return Outlook(unknown, jnp.bool_(False), unknown)
 
+    def is_foreseeable(self, state: Any) -> Any:
+        """Whether the next step goes on with the differences that the last has begun."""
+        return False
+
     def block_size(self, space: Space) -> int | None:
         """The most points in a step, if every step evaluates one block and no gradient."""
         return None

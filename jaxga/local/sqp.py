@@ -112,6 +112,9 @@ class SQP(LocalSearch):
     def walled(self, state: SQPState, walls: Array) -> SQPState:
         return state.replace(box=jnp.stack([walls[0], 1 - walls[1]]))
 
+    def is_foreseeable(self, state: SQPState) -> Array:
+        return (state.task == _SLOPES) & (state.filled > 0)
+
     def outlook(self, state: SQPState) -> Outlook:
         # The iterate may have left a better point behind.
         smooth = (state.accuracy > 0) & (jnp.abs(state.here.values[0] - state.cost) <= state.accuracy)

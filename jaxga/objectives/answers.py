@@ -8,6 +8,7 @@ import numpy as np
 from jaxga.objectives.constraints import fill_slots
 from jaxga.objectives.host import read_constraints, read_residuals, read_values
 from jaxga.objectives.residuals import in_own_basis
+from jaxga.objectives.timeouts import Lost
 
 DONE, HALTED, RECALLED = range(1, 4)  # what has become of a point that was wanted
 
@@ -50,6 +51,8 @@ class Answers:
 
     def take(self, output: Any, rows: Any, places: Any) -> None:
         """What one call returned, for one row or an array of rows, which belong at `places`."""
+        if isinstance(output, Lost):
+            output = np.full(np.shape(rows), np.nan)
         self._read(output, rows, places)
         self.flags[places] = DONE
         if self.journal is not None:

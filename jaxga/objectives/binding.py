@@ -10,7 +10,8 @@ import numpy as np
 from jaxga.checks import warn
 from jaxga.objectives.answers import DONE, RECALLED, Answers, AnswerStore, Block, ResidualAnswers
 from jaxga.objectives.data_sets import DataSets
-from jaxga.objectives.host import Host, Raised
+from jaxga.objectives.dispatch import Dispatcher, Raised
+from jaxga.objectives.host import Host
 from jaxga.objectives.memo import Memo
 from jaxga.settings import Settings
 from jaxga.spaces import Space
@@ -25,6 +26,7 @@ class Binding:
     """A host function with all that stays on the host. Without `delegate`, it runs where it is called."""
 
     host: Host
+    dispatcher: Dispatcher
     args: Any
     role: str
     space: Space
@@ -115,7 +117,7 @@ class Binding:
                 for number in np.unique(block.data_sets)
             ]
         try:
-            self.caller.call(self.host.evaluate, inputs, groups, receive, self.data is not None)
+            self.caller.call(self.dispatcher.evaluate, inputs, groups, receive, self.data is not None)
         except Exception as error:
             if self.obstacle and not self.warned:  # code written for JAX may fail here for a side reason
                 error.add_note(

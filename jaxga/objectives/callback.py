@@ -75,7 +75,7 @@ class HostFunction(Function):
 
     def release(self) -> None:
         """Forget the function, once no compiled program can call it again."""
-        del _bindings[int(self.token)]
+        _bindings.pop(int(self.token)).dispatcher.close()
 
     def __call__(self, points: Any, valid: Array, seeds: Array | None, dtype: Any, whole: bool) -> Answer:
         count = len(valid)

@@ -25,8 +25,11 @@ def as_one_function(constraints: Any) -> Any:
         return parts[0] if parts else None
     hosts = [part for part in parts if isinstance(part, Host)]
     joined = _Joined(tuple(_plain(part) if isinstance(part, Host) else part for part in parts))
+    if not hosts:
+        return joined
     executors = (host.executor for host in hosts if host.executor is not None)
-    return Host(joined, executor=next(executors, None)) if hosts else joined
+    timeouts = [host.timeout for host in hosts if host.timeout is not None]
+    return Host(joined, False, next(executors, None), sum(timeouts) or None)
 
 
 def _as_function(part: Any) -> Any:
@@ -47,7 +50,7 @@ def _as_function(part: Any) -> Any:
         return _Between(_Linear(matrix), low, high, np.abs(matrix).max(axis=1))
     fun = getattr(part, "fun", _flat)  # SciPy's Bounds have none
     if isinstance(fun, Host):
-        return Host(_Between(_plain(fun), low, high), executor=fun.executor)
+        return Host(_Between(_plain(fun), low, high), False, fun.executor, fun.timeout)
     return _Between(fun, low, high)
 
 

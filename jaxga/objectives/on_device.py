@@ -98,6 +98,8 @@ class JaxFunction(Function):
 
 def _check_output(output: Any, role: str) -> None:
     if role == "fun":
+        if output is None:
+            raise ValueError("fun must return one scalar, got None; return it, or nan where a call fails")
         if not hasattr(output, "shape") or math.prod(output.shape) != 1:
             found = f"shape {output.shape}" if hasattr(output, "shape") else repr(output)
             raise ValueError(f"fun must return one scalar, got {found}; reduce it, say with jnp.sum")

@@ -55,14 +55,10 @@ class ScriptedTally(Tally):
         points = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (width, *leaf.shape)), tally.best.x)
         return cls(**vars(tally), script=script, start=tally.evaluations, points=points, wanted=jnp.int32(0))
 
-    def plain(self) -> Tally:
-        own = ("script", "start", "points", "wanted")
-        return Tally(**{name: value for name, value in vars(self).items() if name not in own})
-
 
 class ScriptedEvaluator(Evaluator):
     def measure(
-        self, tally: Tally, points: Any, valid: Array, whole: bool
+        self, tally: Tally, genomes: Array, points: Any, valid: Array, whole: bool
     ) -> tuple[Answer, Answer | None, Tally]:
         assert isinstance(tally, ScriptedTally)
         script, width = tally.script, len(jax.tree.leaves(tally.points)[0])

@@ -18,6 +18,7 @@ import jax
 from jaxga.core.function import Function
 from jaxga.settings import is_tracing, own_arithmetic
 from jaxga.tracing import shelf
+from jaxga.tracing.compiling import compiling
 from jaxga.tracing.labels import label
 from jaxga.tracing.sharding import across_mesh
 
@@ -54,7 +55,6 @@ class _Entry:
 
 _store: collections.OrderedDict[Hashable, _Entry] = collections.OrderedDict()
 _lock = threading.Lock()
-_compiling: set[int] = set()  # threads
 
 
 class Program:
@@ -109,7 +109,7 @@ class Program:
                 traced = jax.tree.unflatten(structure, leaves)
                 return self._function(*(fixed.get(*pair) for pair in enumerate(traced)))
 
-            _compiling.add(threading.get_ident())
+            compiling.add()
             name = label(
                 self._function.__module__, self._function.__name__, structure, tuple(fixed.values()), types
             )
@@ -130,7 +130,7 @@ class Program:
     def _new_entry(self, args: tuple[Any, ...]) -> _Entry:
         @functools.wraps(self._function)
         def own(*args: Any) -> Any:
-            _compiling.add(threading.get_ident())
+            compiling.add()
             return self._function(*args)
 
         jit = functools.partial(jax.jit, own, static_argnums=self._static)
@@ -140,22 +140,13 @@ class Program:
 
 @contextlib.contextmanager
 def _working() -> Iterator[None]:
-    outermost = threading.get_ident() not in _compiling
+    outermost = threading.get_ident() not in compiling.threads
     try:
         with own_arithmetic():
             yield
     finally:
         if outermost:
-            _compiling.discard(threading.get_ident())
-
-
-def is_compiling() -> bool:
-    """Whether some thread has begun on a new program, which has not yet called the host or returned."""
-    return bool(_compiling)
-
-
-def note_running() -> None:
-    _compiling.clear()
+            compiling.remove({threading.get_ident()})
 
 
 def _host_functions(args: Any) -> list[Function]:

@@ -1,6 +1,7 @@
 from typing import Any
 
 from jaxga.algorithms.auto import screening
+from jaxga.algorithms.auto.abreast.restarts import MAX_WORKERS, Abreast
 from jaxga.algorithms.auto.anneal import Anneal
 from jaxga.algorithms.auto.cliff import Cliff
 from jaxga.algorithms.auto.converge import Converge
@@ -18,17 +19,17 @@ from jaxga.algorithms.auto.scan import Scan
 from jaxga.algorithms.auto.stage import Stage
 from jaxga.algorithms.blocks import default_block
 from jaxga.algorithms.cma import CMA, MAX_GENES
-from jaxga.algorithms.de import DE
+from jaxga.algorithms.de import DE, GenerationalDE
 from jaxga.algorithms.ga import GA
 from jaxga.algorithms.restarts import Restarts
-from jaxga.checks import check_count
+from jaxga.checks import check_count, check_size
 from jaxga.core.algorithm import Algorithm
 from jaxga.core.evaluator import Evaluator
 from jaxga.local import BFGS, LBFGS, SQP, LocalSearch, sqp
 from jaxga.local.levenberg_marquardt import LevenbergMarquardt
 from jaxga.moves import Repertoire
 from jaxga.operators import Elitist
-from jaxga.pytree import Count
+from jaxga.pytree import Count, static
 from jaxga.stop import Converged
 
 # Steps for each gene after which the first population hands over: to a descent, to SQP, to annealing, and
@@ -52,25 +53,31 @@ class Auto(Algorithm):
 
     Attributes:
         confirmations: How many more epochs must end at the best value. More cost more, and err less often.
+        workers: How many points can be evaluated at once. More save rounds of evaluations, and cost calls.
     """
 
     confirmations: Count = 1
+    workers: int = static(default=1, kw_only=True)
 
     def __post_init__(self) -> None:
         check_count("confirmations", self.confirmations)
+        check_size("workers", self.workers, high=MAX_WORKERS)
 
     def specialize(self, evaluator: Evaluator) -> Algorithm:
         space = evaluator.space
         if space.size > MAX_GENES:
-            return Restarts(
-                GA(polish=_gradient_descent(evaluator)), confirmations=self.confirmations
-            ).specialize(evaluator)
+            members = self.workers * -(-GA().population // self.workers)
+            ga = GA(members, polish=_gradient_descent(evaluator))
+            return Restarts(ga, confirmations=self.confirmations).specialize(evaluator)
         # With discrete genes, two epochs meet at a lesser optimum more easily.
         confirmations = self.confirmations + (not space.is_real)
-        return Restarts(recipe(evaluator), confirmations=confirmations).specialize(evaluator)
+        stages = recipe(evaluator, self.workers)
+        if self.workers == 1:
+            return Restarts(stages, confirmations=confirmations).specialize(evaluator)
+        return Abreast(stages, confirmations=confirmations, workers=self.workers).specialize(evaluator)
 
 
-def recipe(evaluator: Evaluator) -> Stages:
+def recipe(evaluator: Evaluator, workers: int = 1) -> Stages:
     """The stages for a problem, in their order of precedence."""
     space, constrained = evaluator.space, evaluator.constraints is not None
     size, kinds, descent = space.size, set(space.kinds), _exact_descent(evaluator)
@@ -96,7 +103,8 @@ def recipe(evaluator: Evaluator) -> Stages:
 
     stages: dict[str, Stage] = {}
     if "permutation" not in kinds and kinds != {"categorical"}:
-        de = DE(block, _CONSTRAINED_CROSSOVER_RATE if constrained else _CROSSOVER_RATE)
+        kind = GenerationalDE if workers > block else DE
+        de = kind(block, _CONSTRAINED_CROSSOVER_RATE if constrained else _CROSSOVER_RATE)
         stages["de"] = (
             explore(de, _EDGED_ALLOWANCE, slack=_SLACK) if edged else Explore(de, converged, allowance)
         )

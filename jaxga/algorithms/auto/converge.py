@@ -58,6 +58,9 @@ class Converge(Stage):
         no = jnp.bool_(False)
         return ConvergeState(run, jnp.minimum(growth, MOST_TRIPLINGS), no, no, no)
 
+    def is_foreseeable(self, state: ConvergeState) -> Array:
+        return self.cma.is_foreseeable(state.run.engine)
+
     def is_due(self, state: ConvergeState, findings: Findings, evaluator: Evaluator) -> Array:
         return findings.lead.open
 

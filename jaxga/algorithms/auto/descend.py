@@ -49,6 +49,9 @@ class Descend(Stage):
     def block_size(self, space: Space) -> int | None:
         return self.local.block_size(space)
 
+    def is_foreseeable(self, state: DescendState) -> Any:
+        return self.local.is_foreseeable(state.local)
+
     def init(self, key: Array, space: Space, growth: Array, record: Array) -> DescendState:
         return self._from(jnp.zeros(space.size, space.dtype), record, jnp.zeros_like(record), jnp.int32(0))
 

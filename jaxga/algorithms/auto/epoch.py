@@ -87,8 +87,20 @@ class Stages(Algorithm):
         return Finished()
 
     def block_size(self, space: Space) -> int | None:
-        sizes = [stage.block_size(space) for stage in self.stages]
-        return None if None in sizes else max(default_block(space), *(size or 0 for size in sizes))
+        return None if None in [stage.block_size(space) for stage in self.stages] else self.widest(space)
+
+    def widest(self, space: Space) -> int:
+        """The most points in a step."""
+        return max(default_block(space), *(stage.block_size(space) or 0 for stage in self.stages))
+
+    def is_foreseeable(self, state: StagesState) -> Array:
+        pairs = ((state.slots[name], stage) for name, stage in self._named())
+        return jnp.any(jnp.stack([slot.working & stage.is_foreseeable(slot.state) for slot, stage in pairs]))
+
+    def is_taken_over(self, state: StagesState, evaluator: Evaluator) -> Array:
+        """Whether one stage makes the whole search, if this is its first epoch."""
+        claims = (stage.takes_over(state.slots[name].state, evaluator) for name, stage in self._named())
+        return jnp.any(jnp.array([claim for claim in claims if claim is not None], bool))
 
     def members(self, state: StagesState) -> Population:
         return state.findings.members
@@ -114,7 +126,16 @@ class Stages(Algorithm):
         return state if self.first_opener is None else _opened_by(self.first_opener, state)
 
     def carry_over(self, fresh: StagesState, ended: StagesState) -> StagesState:
-        fresh = fresh.replace(findings=fresh.findings.after(ended.findings))
+        return self._opened_if_calm(fresh.replace(findings=fresh.findings.after(ended.findings)))
+
+    def following(
+        self, legacy: Findings, calm: Array, key: Array, space: Space, growth: Array
+    ) -> StagesState:
+        """Like `restart` and `carry_over`, while the epoch before may still be under way."""
+        fresh = self.restart(key, space, growth, legacy.record)
+        return self._opened_if_calm(fresh.replace(findings=fresh.findings.hearing(legacy).replace(calm=calm)))
+
+    def _opened_if_calm(self, fresh: StagesState) -> StagesState:
         if self.calm_opener is None:
             return fresh
         return select(fresh.findings.calm, _opened_by(self.calm_opener, fresh), fresh)
@@ -133,7 +154,7 @@ class Stages(Algorithm):
         )
 
     def step(self, state: StagesState, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[Any, Tally]:
-        evaluator = evaluator.replace(recalls="real" not in evaluator.space.kinds and not evaluator.noisy)
+        evaluator = evaluator.remembering()
         for name, stage in self._named():
             if (takes_over := stage.takes_over(state.slots[name].state, evaluator)) is not None:
                 state = select(takes_over & (tally.evaluations == 0), _opened_by(name, state), state)

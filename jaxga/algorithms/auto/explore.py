@@ -60,6 +60,9 @@ class Explore(Stage):
     def block_size(self, space: Space) -> int | None:
         return self.engine.block_size(space)
 
+    def is_foreseeable(self, state: EngineState) -> Any:
+        return self.engine.is_foreseeable(state.engine)
+
     def init(self, key: Array, space: Space, growth: Array, record: Array) -> EngineState:
         engine = self.engine.restart(key, space, growth, record)
         allowance = jnp.minimum(self.allowance * self.growth ** jnp.minimum(growth, 20), _LONGEST_ALLOWANCE)

@@ -86,16 +86,28 @@ class Findings(Module):
     def after(self, last: "Findings") -> "Findings":
         """Blank findings, with what the epoch before passes on."""
         calm = last.calm & last.smooth & ~last.differs & (last.calm_epochs + 1 < _MOST_CALM_EPOCHS)
-        overtook = ~last.agrees & (last.cost < last.record)
         return self.replace(
             record_at=jnp.where(last.cost <= last.record, last.optimum, last.record_at),
-            record_smooth=jnp.where(overtook, last.smooth, last.record_smooth | (last.agrees & last.smooth)),
+            record_smooth=jnp.where(
+                last.overtook, last.smooth, last.record_smooth | (last.agrees & last.smooth)
+            ),
             met_noise=last.met_noise | last.noisy,
             rugged=last.rugged | last.differs,
             calm=calm,
             calm_epochs=last.calm_epochs + calm,
             descents_pay=last.descents_pay,
         )
+
+    def hearing(self, legacy: "Findings", overtaken: Any = False) -> "Findings":
+        """With what earlier epochs pass on, where this one was begun before they had ended."""
+        told = {
+            name: getattr(legacy, name) for name in ("record", "record_at", "record_smooth", "calm_epochs")
+        }
+        signs = {
+            name: getattr(legacy, name) | getattr(self, name)
+            for name in ("met_noise", "rugged", "descents_pay")
+        }
+        return self.replace(**told, **signs, confirms=self.confirms & ~jnp.asarray(overtaken))
 
     def reaching(self, best: Best) -> "Findings":
         """With the epoch's best point as its outcome."""
@@ -133,6 +145,10 @@ class Findings(Module):
     def agrees(self) -> Array:
         """Whether the outcome is the record's."""
         return self.confirms | (jnp.abs(self.cost - self.record) <= self.margin)
+
+    @property
+    def overtook(self) -> Array:
+        return ~self.agrees & (self.cost < self.record)
 
     @property
     def differs(self) -> Array:

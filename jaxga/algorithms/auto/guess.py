@@ -34,6 +34,9 @@ class Guess(Stage):
         start, none = Population(jnp.zeros(space.size, space.dtype), record), jnp.int32(0)
         return GuessState(jnp.full(self.count, jnp.inf, space.dtype), none, none, start, jnp.bool_(False))
 
+    def is_foreseeable(self, state: GuessState) -> Array:
+        return state.evaluated < self.count
+
     def is_due(self, state: GuessState, findings: Findings, evaluator: Evaluator) -> Array:
         worth_following = jnp.minimum(jnp.sum(state.costs < jnp.inf), _MOST_FOLLOWED)
         return (state.followed > 0) & (state.followed < worth_following)

@@ -47,6 +47,9 @@ class Scan(Stage):
     def _is_thorough(self, findings: Findings) -> Array:
         return (findings.width > _UNSHRUNK) | (not self.sparing)
 
+    def is_foreseeable(self, state: ScanState) -> Array:
+        return state.steps > 0
+
     def is_due(self, state: ScanState, findings: Findings, evaluator: Evaluator) -> Array:
         unscanned = (state.scans == 0) | (findings.cost < state.cost - findings.resolution)
         worthwhile = (

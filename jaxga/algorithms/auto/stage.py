@@ -23,7 +23,7 @@ class Stage(Module):
         raise NotImplementedError
 
     def takes_over(self, state: Any, evaluator: Evaluator) -> Array | None:
-        """Whether it opens the run in place of the usual stage, if that can depend on bounds and the cap."""
+        """Whether it makes the whole search by itself, if that can depend on the bounds and the cap."""
         return None
 
     def is_due(self, state: Any, findings: Findings, evaluator: Evaluator) -> Array:
@@ -45,6 +45,10 @@ class Stage(Module):
     ) -> tuple[Any, Findings]:
         """Once it is done, hand on what it has learnt. `best` is the epoch's best point."""
         raise NotImplementedError
+
+    def is_foreseeable(self, state: Any) -> Any:
+        """Whether the next step's points are likely to be the same whatever the last step's values were."""
+        return False
 
     def block_size(self, space: Space) -> int | None:
         """The most points in a step, if that exceeds `findings.members`. None if ask/tell cannot serve it."""

@@ -16,7 +16,7 @@ import jax
 
 import jaxga
 from jaxga.algorithms import GA, Algorithm
-from jaxga.checks import check_choice, check_count, check_number
+from jaxga.checks import check_choice, check_count, check_number, check_seconds
 from jaxga.experiments.config import registry, tasks
 from jaxga.experiments.config.faults import located
 from jaxga.experiments.config.notation import Call, write
@@ -32,6 +32,7 @@ MAX_ROWS = 5_000_000
 DEFAULT = "default"  # the algorithm of `minimize`, or an algorithm's own rule
 _LISTS = {"problems": [], "algorithms": [DEFAULT], "stops": [DEFAULT], "watch": []}
 _UNSWEPT = ("bounds", "x0")
+_FOR_FILES = ("workers", "timeout")  # hold for every function in a file that does not state its own
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +44,13 @@ class Settings:
     max_evaluations: int | None = None
     precision: str = "float64"
     tolerance: float = 1e-4
+    max_seconds: float | None = None
+
+    def stored(self) -> dict[str, Any]:
+        """As a sweep's folder knows them. Version 1 began without a time limit, so it is optional."""
+        return {
+            name: value for name, value in vars(self).items() if name != "max_seconds" or value is not None
+        }
 
     def applied(self) -> Any:
         """A context in which JAX works in this precision."""
@@ -86,14 +94,15 @@ def read_config(source: str | os.PathLike[str] | Mapping[str, Any]) -> Config:
             table, file = _parse(text), Path(source)
     with located(name):
         _check_version(next((value for key, value in table.items() if key.lower() == "version"), VERSION))
-        table = registry.respell(table, ["version", *_LISTS, *vars(Settings())], "key")
+        table = registry.respell(table, ["version", *_LISTS, *vars(Settings()), *_FOR_FILES], "key")
         settings = _settings({key: value for key, value in table.items() if key in vars(Settings())})
         entries = {key: _entries(key, table.get(key, default)) for key, default in _LISTS.items()}
         _check_size(entries, settings.runs)
+        shared = _for_files(table, entries["problems"])
         with settings.applied():
             rules = {key: _choices(entries[key], partial(_built, Rule)) for key in ("stops", "watch")}
             algorithms = _choices(entries["algorithms"], partial(_built, Algorithm))
-            problems = _choices(entries["problems"], partial(_task, tasks.Loader(folder)))
+            problems = _choices(entries["problems"], partial(_task, tasks.Loader(folder), shared))
     return Config(Path(name).name, text, settings, problems, algorithms, **rules, file=file)
 
 
@@ -138,10 +147,22 @@ def _settings(given: dict[str, Any]) -> Settings:
         if key in given:
             check_count(key, given[key], low, high)
             given[key] = int(given[key])
+    if "max_seconds" in given:
+        check_seconds("max_seconds", given["max_seconds"])
+        given["max_seconds"] = None if math.isinf(given["max_seconds"]) else float(given["max_seconds"])
     settings = Settings(**given)
     check_number("tolerance", settings.tolerance, 0, 1e30)
     check_choice("precision", precision := str(settings.precision).strip().lower(), ("float64", "float32"))
     return dataclasses.replace(settings, precision=precision, tolerance=float(settings.tolerance))
+
+
+def _for_files(table: dict[str, Any], problems: list[_Entry]) -> dict[str, Any]:
+    shared = {key: table[key] for key in _FOR_FILES if key in table}
+    if shared and not any(tasks.is_file(entry.call) for entry in problems):
+        raise ValueError(
+            f"{next(iter(shared))} is for functions in files, and no problem is one; leave it out"
+        )
+    return shared
 
 
 def _entries(key: str, listed: Any) -> list[_Entry]:
@@ -237,8 +258,8 @@ def _built(kind: type, call: Call) -> tuple[str, Any]:
     return str(call), None if call.name == DEFAULT else registry.build(kind, call)
 
 
-def _task(loader: tasks.Loader, call: Call) -> tuple[str, tasks.Task]:
-    task = loader.task(call)
+def _task(loader: tasks.Loader, shared: dict[str, Any], call: Call) -> tuple[str, tasks.Task]:
+    task = loader.task(Call(call.name, (), shared | call.named) if tasks.is_file(call) else call)
     if tasks.is_file(call):
         with quietly():  # faults of the bounds or the objective, which no other pairing would mend
             jaxga.search(**task.arguments, algorithm=GA(), residuals=task.residuals)

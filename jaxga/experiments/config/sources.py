@@ -13,7 +13,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxga.experiments.config.faults import USER_FILES
+from jaxga.experiments.config import registry
+from jaxga.experiments.config.faults import USER_FILES, located
 
 _LIBRARIES = (Path(__file__).resolve().parents[2], Path(os.__file__).resolve().parent)
 _recordings: list[dict[str, bool]] = []
@@ -26,6 +27,19 @@ class Source:
     digest: str
     folders: tuple[Path, ...]  # the config's, and its own
     code_files: frozenset[Path]
+
+    def function(self, file: str, name: str) -> Any:
+        """`name` may have dots, and may be spelt loosely. `file` is for errors."""
+        found: Any = self.module
+        for part in name.split("."):
+            if not hasattr(found, part):
+                known = [key for key, value in vars(found).items() if callable(value) and key[0] != "_"]
+                with located(file):
+                    part = registry.choose(part, known, "function")
+            found = getattr(found, part)
+        if not callable(found):
+            raise ValueError(f"{file}: {name} must be a function, got {type(found).__name__}")
+        return found
 
     @functools.cached_property
     def names(self) -> set[str]:

@@ -1,5 +1,6 @@
 """What is to be optimised: a built-in problem, or a function in a user's file."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
@@ -12,18 +13,29 @@ from typing import Any
 import jax
 
 import jaxga
-from jaxga.checks import check_number
+from jaxga.checks import check_number, check_size
 from jaxga.experiments.config import registry
 from jaxga.experiments.config.bounds import read_bounds
 from jaxga.experiments.config.faults import located
 from jaxga.experiments.config.notation import Call, parse, write
 from jaxga.experiments.config.sources import Source, load
+from jaxga.experiments.config.workers import MAX_PROCESSES, Remote, Workers
 from jaxga.objectives.host import Host
 from jaxga.objectives.noise import Noisy
 
 _FILE = re.compile(r"(?P<name>.+?\.py:[\w.]+)\s*(?P<arguments>\(.*\))?", re.DOTALL | re.IGNORECASE)
 _SWITCHES = ("maximize", "noisy", "host", "vectorized", "residuals")
-FILE_SETTINGS = ("bounds", "dim", "constraints", "x0", "optimum", *_SWITCHES, "parameters")
+FILE_SETTINGS = (
+    "bounds",
+    "dim",
+    "constraints",
+    "x0",
+    "optimum",
+    *_SWITCHES,
+    "parameters",
+    "workers",
+    "timeout",
+)
 _LARGEST = sys.float_info.max
 
 
@@ -38,12 +50,13 @@ class Task:
     noise_free: Callable[[Any], Any] | None = None
     sources: tuple[Source, ...] = ()  # the user's files that define it
     residuals: bool = False  # `fun` gives them
+    workers: Workers | None = None
 
     def solve(self, **options: Any) -> jaxga.Result:
-        if self.residuals:
-            others = {name: value for name, value in self.arguments.items() if name != "fun"}
-            return jaxga.least_squares(self.arguments["fun"], **others, **options)
-        return (jaxga.maximize if self.maximize else jaxga.minimize)(**self.arguments, **options)
+        entry = jaxga.least_squares if self.residuals else jaxga.maximize if self.maximize else jaxga.minimize
+        with contextlib.ExitStack() as stack:
+            arguments = self.arguments | (stack.enter_context(self.workers.started()) if self.workers else {})
+            return entry(arguments.pop("fun"), **arguments, **options)
 
 
 def is_file(call: Call) -> bool:
@@ -91,7 +104,7 @@ class Loader:
         if (optimum := settings.get("optimum")) is not None:
             check_number("optimum", optimum, -_LARGEST, _LARGEST)
         source = self._source(file)
-        fun, used = _function(source, file, name), [source]
+        fun, used, places = source.function(file, name), [source], {"fun": (file, name)}
         with located("bounds"):
             bounds = _bounds(settings, fun, source, file)
 
@@ -101,7 +114,8 @@ class Loader:
         else:
             other, _, function = str(constraints).replace("\\", "/").rpartition(":")
             used.append(self._source(other or file))
-            constraints = _function(self._source(other or file), other or file, function)
+            constraints = used[-1].function(other or file, function)
+            places["constraints"] = (other or file, function)
 
         parameters = settings.get("parameters", {})
         if not isinstance(parameters, dict):
@@ -112,15 +126,28 @@ class Loader:
             shared = {key: value for key, value in parameters.items() if key in _keywords(constraints)}
             constraints = _with_keywords(constraints, shared)
         fun = _with_keywords(fun, parameters)
-        if settings.get("host") or settings.get("vectorized"):
-            fun = jaxga.host(fun, settings.get("vectorized", False), getattr(fun, "executor", None))
+        if (count := settings.get("workers")) is not None:
+            check_size("workers", count, high=MAX_PROCESSES)
+        timeout = settings.get("timeout")
+        if settings.get("host") or settings.get("vectorized") or count or timeout is not None:
+            fun = _on_host(fun, settings.get("vectorized", False), timeout)
+        if timeout is not None and constraints is not None:
+            constraints = _on_host(constraints, False, timeout)
         if settings.get("noisy") and not isinstance(fun, Noisy):
             fun = jaxga.noisy(fun)
 
         arguments = {"fun": fun, "bounds": bounds, "constraints": constraints}
         if "x0" in settings:
             arguments["x0"] = read_point(settings["x0"], bounds)
-        identity = f"{Call(name, (), settings)} from {' '.join(each.digest for each in used)}"
+        # The number of workers changes no result, so a sweep can go on with another.
+        telling = {key: value for key, value in settings.items() if key != "workers"} | (
+            {"host": True} if count else {}
+        )
+        identity = f"{Call(name, (), telling)} from {' '.join(each.digest for each in used)}"
+        remotes = {
+            role: (arguments[role], Remote(self._path(file).resolve(), function))
+            for role, (file, function) in places.items()
+        }
         return Task(
             arguments,
             settings.get("maximize", False),
@@ -129,23 +156,24 @@ class Loader:
             None,
             tuple(used),
             settings.get("residuals", False),
+            Workers(count, remotes) if count else None,
         )
 
     def _source(self, file: str) -> Source:
-        return self._load(self._folder / Path(file).expanduser())
+        return self._load(self._path(file))
+
+    def _path(self, file: str) -> Path:
+        return self._folder / Path(file).expanduser()
 
 
-def _function(source: Source, file: str, name: str) -> Any:
-    found: Any = source.module
-    for part in name.split("."):
-        if not hasattr(found, part):
-            known = [key for key, value in vars(found).items() if callable(value) and key[0] != "_"]
-            with located(file):
-                part = registry.choose(part, known, "function")
-        found = getattr(found, part)
-    if not callable(found):
-        raise ValueError(f"{file}: {name} must be a function, got {type(found).__name__}")
-    return found
+def _on_host(fun: Any, vectorized: bool, timeout: Any) -> Any:
+    """It keeps what its file has declared."""
+    if isinstance(fun, Noisy):
+        return dataclasses.replace(fun, fun=_on_host(fun.fun, vectorized, timeout))
+    own = fun if isinstance(fun, Host) else Host(fun)
+    return jaxga.host(
+        fun, vectorized or own.vectorized, own.executor, timeout=own.timeout if timeout is None else timeout
+    )
 
 
 def _bounds(settings: dict[str, Any], fun: Any, source: Source, file: str) -> Any:

@@ -34,7 +34,7 @@ def as_batch(result: Result) -> Result:
 
 def columns(batch: Result) -> dict[str, Any]:
     """An array for each figure of a run."""
-    names = ("fun", "nfev", "njev", "nit", "status", "reason", "success", "violation", "stderr")
+    names = ("fun", "nfev", "njev", "nit", "status", "reason", "success", "violation", "stderr", "nfail")
     return {name: getattr(batch, name) for name in names if getattr(batch, name) is not None}
 
 

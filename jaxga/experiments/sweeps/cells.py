@@ -43,7 +43,7 @@ class Cell:
     def key(self) -> str:
         """The name of its results, which depends on its settings and its code, and on no other cell."""
         identities = [choice.identity for choice in (self.problem, self.algorithm, self.stop, *self.watch)]
-        settings = vars(self.settings) | ({} if self.watch else {"tolerance": None})
+        settings = self.settings.stored() | ({} if self.watch else {"tolerance": None})
         return hashlib.sha256(json.dumps([identities, settings], sort_keys=True).encode()).hexdigest()[:24]
 
     @property
@@ -139,7 +139,12 @@ def run_cell(cell: Cell, progress: bool = False) -> dict[str, Any]:
 def _measure(cell: Cell, progress: bool) -> dict[str, Any]:
     task, settings = cell.problem.value, cell.settings
     result = task.solve(
-        **_options(cell), key=settings.seed, runs=settings.runs, history=_HISTORY, progress=progress
+        **_options(cell),
+        key=settings.seed,
+        runs=settings.runs,
+        history=_HISTORY,
+        progress=progress,
+        max_seconds=settings.max_seconds,
     )
     batch = records.as_batch(result)
     runs = records.columns(batch) | {"x": records.rows(batch.x)}

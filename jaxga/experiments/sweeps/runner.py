@@ -72,7 +72,7 @@ def _lead(config: Config, cells: list[Cell], folder: Folder, progress: bool) -> 
         index: dict[str, Any] = {
             "name": config.name,
             "config": config.text,
-            "settings": vars(config.settings),
+            "settings": config.settings.stored(),
         }
         index |= {"environment": environment(), "cells": [cell.entry() for cell in cells]}
         folder.begin(index, outdated(cells, folder))

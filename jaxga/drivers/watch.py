@@ -1,0 +1,60 @@
+"""Showing a user's callback the result so far."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxga.checks import MAX_COUNT
+from jaxga.drivers.supervisor import Supervisor
+from jaxga.engine import status
+from jaxga.engine.result import Result
+
+_STEPS_PER_LOOK = 8  # a JAX objective is too quick to show each step, so looks come after one more in so many
+
+
+@dataclasses.dataclass
+class Watch:
+    """`present` gives a result the form in which the user gets it."""
+
+    callback: Callable[[Result], Any]
+    present: Callable[[Result], Result]
+    supervisor: Supervisor
+    each_step: bool
+    _table: Result | None = None
+
+    def show(self, result: Result) -> None:
+        """From the thread of a driver."""
+        self.supervisor.delegate(lambda: self._call(result))
+
+    def show_rows(self, runs: range, blank: Result, parts: list[tuple[np.ndarray, Result]]) -> None:
+        """Likewise for some of a batch's `runs`. Those that have not begun look like `blank`."""
+
+        def update() -> None:
+            if self._table is None:
+                self._table = jax.tree.map(lambda leaf: np.repeat(leaf[None], len(runs), axis=0), blank)
+            for numbers, rows in parts:
+                for whole, part in zip(*map(jax.tree.leaves, (self._table, rows)), strict=True):
+                    whole[numbers - runs.start] = part
+            self._call(jax.tree.map(np.copy, self._table))
+
+        self.supervisor.delegate(update)
+
+    def _call(self, result: Result) -> None:
+        if self.ends(self.present(result)):
+            self.supervisor.ending = status.CALLED_OFF
+
+    def ends(self, result: Result) -> bool:
+        try:
+            return bool(self.callback(result))
+        except StopIteration:  # as in SciPy
+            return True
+
+
+def most_steps(watch: Watch | None, taken: int) -> int:
+    """Before the next look."""
+    if watch is None:
+        return MAX_COUNT
+    return 1 if watch.each_step else 1 + taken // _STEPS_PER_LOOK

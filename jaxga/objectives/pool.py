@@ -14,6 +14,7 @@ from jaxga.objectives.timeouts import Lost
 
 _ATTEMPTS = 2  # a worker may be killed from outside, for no fault of its call
 _MOST_DEATHS = 8  # in a row and beyond each worker's attempts; then no call is likely to survive
+_starting = threading.Lock()  # a fork must not inherit the pipe by which another worker's death is noticed
 
 
 class Pool(Executor):
@@ -83,7 +84,9 @@ class _Worker:
             return
         self._executor = ProcessPoolExecutor(1, self._context, _set_apart, (self._prepare,))
         try:
-            self._pid = self.call(os.getpid, ())
+            with _starting:
+                started = self._executor.submit(os.getpid)
+            self._pid = started.result()
         except BrokenExecutor:
             self.close()
             raise BrokenExecutor(

@@ -45,9 +45,9 @@ def main(address, number):
     )
     shares, work = {}, lanes.Lanes.work
 
-    def recording(self, supervisor):
+    def recording(self, *args):
         shares[self.device] = len(self.waiting)
-        work(self, supervisor)
+        work(self, *args)
 
     lanes.Lanes.work = recording
     print(json.dumps({"outcome": outcome(solve()), "devices": len(shares), "runs": sum(shares.values())}))

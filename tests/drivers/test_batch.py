@@ -66,13 +66,14 @@ def test_cores_share_a_count_that_does_not_divide(expected, widths, monkeypatch)
 
 
 def test_lanes_are_as_many_as_the_compiled_program_has_room_for(expected, widths, monkeypatch):
-    needs, memory = {}, lanes._step_lanes.memory
+    needs, measure = {}, lanes._step_lanes.needs
 
     def measuring(search, state, *rest):
-        needs[len(state.status)] = memory(search, state, *rest)
-        return needs[len(state.status)]
+        found = measure(search, state, *rest)
+        needs[len(state.status)] = found.memory
+        return found
 
-    monkeypatch.setattr(lanes._step_lanes, "memory", measuring)
+    monkeypatch.setattr(lanes._step_lanes, "needs", measuring)
     solve()
     monkeypatch.setattr(batch, "_CPU_MEMORY", needs[16] // 3)
     widths.clear()
@@ -91,7 +92,7 @@ def test_lanes_narrow_when_memory_runs_out_and_no_run_is_lost(expected, widths, 
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
         return program(*args)
 
-    scarce.memory = program.memory
+    scarce.needs = program.needs
     monkeypatch.setattr(lanes, name, scarce)
     assert outcome(solve()) == expected
     assert widths[-1] == 2

@@ -37,7 +37,9 @@ _BEFORE_FORMULA = re.compile(r'(?:^|(?<=[;\t\r\n]))(?=[\s"]*[=+\-@])')
 
 def write_tables(folder: Folder, index: dict[str, Any]) -> None:
     fits = any(entry.get("residuals") for entry in index["cells"])
-    _write(folder, index, RESULTS, (*_RESULTS, *["x_stderr"] * fits, "nfail"), _results)
+    runs = (outcome.record.get("runs", {}) for outcome in read_outcomes(folder, index))
+    failures = any(any(each.get("nfail", ())) for each in runs)
+    _write(folder, index, RESULTS, (*_RESULTS, *["x_stderr"] * fits, *["nfail"] * failures), _results)
     if any(entry["watch"] for entry in index["cells"]):
         _write(folder, index, RULES, _RULES, _rules)
 

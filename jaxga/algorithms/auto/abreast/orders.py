@@ -84,8 +84,9 @@ def fill(
     epochs = jnp.minimum(jnp.sum(rows[:, None] >= ends, axis=1), len(counts) - 1)
     slots = (rows + (orders.answered + counts - ends)[epochs]) % orders.room
     found, tally = evaluator.outcome(tally, orders.genomes[epochs, slots], valid)
+    assert found.terms is not None
     if found.term_counts is None:
-        found = found.replace(term_counts=jnp.full_like(found.costs, np.shape(found.terms)[1]))
+        found = found.replace(term_counts=jnp.full_like(found.costs, found.terms.shape[1]))
     places = epochs, jnp.where(valid, slots, orders.room)
     outcomes = jax.tree.map(lambda ring, new: ring.at[places].set(new, mode="drop"), orders.outcomes, found)
     return orders.replace(outcomes=outcomes, answered=orders.answered + counts), tally

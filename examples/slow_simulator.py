@@ -20,6 +20,8 @@ def distance_thrown(angle, drag):
 if __name__ == "__main__":  # the workers import this file, and must not start searches of their own
     # JAX has threads, so a forked worker could hang.
     with ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("spawn")) as pool:
-        simulator = jaxga.host(distance_thrown, executor=pool)
-        result = jaxga.maximize(simulator, jaxga.Real(1, 89), args=(0.02,), max_evaluations=300)
+        simulator = jaxga.host(distance_thrown, executor=pool, timeout=60)
+        result = jaxga.maximize(
+            simulator, jaxga.Real(1, 89), args=(0.02,), max_evaluations=300, max_seconds=600
+        )
     print(f"An angle of {result.x:.1f}° throws the ball {result.fun:.2f} m.")

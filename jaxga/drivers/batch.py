@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,11 +11,11 @@ import numpy as np
 
 from jaxga.drivers.jobs import Batch
 from jaxga.drivers.lanes import Lanes
+from jaxga.drivers.lookout import Lookout
 from jaxga.drivers.placement import core_count, local_devices
 from jaxga.drivers.progress import Progress, Snapshot
 from jaxga.drivers.supervisor import Supervisor
 from jaxga.drivers.team import Team
-from jaxga.drivers.watch import Watch
 from jaxga.engine.result import Result
 from jaxga.engine.search import Search
 from jaxga.objectives.callback import host_functions
@@ -36,7 +37,7 @@ def run_batch(
     devices: Sequence[Any],
     supervisor: Supervisor,
     shown: bool,
-    watch: Watch | None,
+    lookout: Lookout | None,
 ) -> Result | None:
     """The results in NumPy arrays, or None if a failure left some runs without one.
 
@@ -46,12 +47,12 @@ def run_batch(
     shares = _divide(range(len(batch)), len(processes))
     own = shares[processes.index(jax.process_index())]
     if len(processes) == 1:
-        return _run_share(search, words, batch, own, local_devices(devices), supervisor, shown, watch)
+        return _run_share(search, words, batch, own, local_devices(devices), supervisor, shown, lookout)
     team, result = Team(devices, supervisor), None
     try:
         # A process without a share repeats run 0, for the shapes that the exchange needs.
         result = _run_share(
-            search, words, batch, own or range(1), local_devices(devices), supervisor, shown, watch
+            search, words, batch, own or range(1), local_devices(devices), supervisor, shown, lookout
         )
     except Exception as error:  # the others must hear of it, or they would wait for ever
         supervisor.failure = supervisor.failure or error
@@ -74,7 +75,7 @@ def _run_share(
     devices: list[Any],
     supervisor: Supervisor,
     shown: bool,
-    watch: Watch | None,
+    lookout: Lookout | None,
 ) -> Result | None:
     workers = _plan(search, words, batch, runs, devices)
     progress = Progress(len(runs), shown)
@@ -83,7 +84,9 @@ def _run_share(
         progress.show(sum((worker.snapshot for worker in workers), Snapshot()))
 
     try:
-        supervisor.run([functools.partial(worker.work, supervisor, watch, runs) for worker in workers], tick)
+        supervisor.run(
+            [functools.partial(worker.work, supervisor, lookout, runs) for worker in workers], tick
+        )
         tick()
     finally:
         progress.close()
@@ -118,8 +121,9 @@ def _plan(search: Search, words: Any, batch: Batch, runs: range, devices: list[A
     # Powers of two keep the number of compiled shapes small.
     width = min(widest, 1 << (len(shares[-1]) - 1).bit_length())
     step_bytes = max(lane_bytes // (_UNEVEN_COMPILING if uneven else 1), 1)
+    gate = threading.Semaphore(max(core_count() // 2, 1) if on_cpu else len(shares))
     return [
-        Lanes(search, words, batch, share, width, step_bytes, device, _memory(device))
+        Lanes(search, words, batch, share, width, step_bytes, device, _memory(device), gate)
         for share, device in zip(shares, devices, strict=False)
     ]
 

@@ -11,13 +11,12 @@ from jaxga.checkpoints.checkpoint import Checkpoint
 from jaxga.checks import warn
 from jaxga.drivers.batch import run_batch
 from jaxga.drivers.jobs import Batch
+from jaxga.drivers.lookout import Lookout
 from jaxga.drivers.placement import local_devices
 from jaxga.drivers.single import run_single
 from jaxga.drivers.supervisor import Supervisor
-from jaxga.drivers.watch import Watch
 from jaxga.engine.result import Interrupted, Result, without_spare_slots
 from jaxga.engine.search import Search
-from jaxga.engine.status import CALLED_OFF
 from jaxga.objectives.callback import host_functions
 
 _IDLE = 2  # an executor with more than this many times the workers that a block can use is worth a word
@@ -44,7 +43,7 @@ def run_eagerly(
         # A host search is in float64, which a JAX array would lose at its next use.
         return result.replace(x=search.evaluator.space.label(result.x)) if hosted else jax.device_put(result)
 
-    watch = None if callback is None else Watch(callback, present, supervisor, bool(hosted))
+    lookout = None if callback is None else Lookout(callback, present, supervisor, bool(hosted))
     try:
         if search.evaluator.is_costly:
             _mention_idle_workers(search, 1 if batch is None else len(batch), bindings[0].dispatcher.workers)
@@ -53,25 +52,17 @@ def run_eagerly(
             checkpoint = None if path is None else Checkpoint(path, search, keys)
             for binding in bindings:
                 binding.journal = None if checkpoint is None else checkpoint.journal
-            result = run_single(search, words, local, supervisor, shown, checkpoint, watch)
+            result = run_single(search, words, local, supervisor, shown, checkpoint, lookout)
             result = None if result is None else supervisor.explained(result)
         else:
-            result = run_batch(search, words, batch, devices, supervisor, shown, watch)
+            result = run_batch(search, words, batch, devices, supervisor, shown, lookout)
             supervisor.failure = supervisor.failure or batch.failure(bindings)
     finally:
         for function in hosted:
             function.release()
     result = None if result is None else present(result)
-    if (
-        watch is not None
-        and result is not None
-        and supervisor.failure is None
-        and supervisor.ending != CALLED_OFF
-    ):
-        try:
-            watch.ends(result)
-        except BaseException as error:
-            supervisor.failure = error
+    if lookout is not None and result is not None:
+        lookout.show_final(result)
     failure = supervisor.failure
     if failure is None:
         assert result is not None

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import re
-import threading
 from typing import Any
 
 import jax
@@ -14,11 +13,10 @@ from jax import Array
 from jaxga.checks import MAX_COUNT
 from jaxga.core.lockstep import count
 from jaxga.drivers.jobs import Batch, Seat
+from jaxga.drivers.lookout import Lookout, most_steps
 from jaxga.drivers.pace import Pace
-from jaxga.drivers.placement import core_count
 from jaxga.drivers.progress import Snapshot
 from jaxga.drivers.supervisor import Supervisor
-from jaxga.drivers.watch import Watch, most_steps
 from jaxga.engine import status
 from jaxga.engine.result import Result
 from jaxga.engine.search import Search, State
@@ -30,8 +28,6 @@ _VACANT = -1
 _NARROWING = 8  # the last runs move to this many times fewer lanes
 # Compiling a narrower program costs about as much as stepping through this many bytes.
 _BYTES_PER_COMPILATION = 2**29
-# For programs that need spare threads, which they then put to work themselves.
-_HALF_OF_THE_CORES = threading.Semaphore(max(core_count() // 2, 1))
 
 
 class Lanes:
@@ -50,8 +46,12 @@ class Lanes:
         lane_bytes: int,
         device: Any,
         memory: int,
+        gate: contextlib.AbstractContextManager[Any],
     ) -> None:
-        """It uses fewer than `width` lanes if the compiled programs would take more than `memory` bytes."""
+        """It uses fewer than `width` lanes if the compiled programs would take more than `memory` bytes.
+
+        A program that needs spare threads runs only within `gate`, which the batch's other lanes share.
+        """
         self.search, self.words = jax.device_put((search, words), device)
         self.waiting, self.lane_bytes, self.device, self.memory = runs, lane_bytes, device, memory
         self.batch = batch
@@ -61,15 +61,15 @@ class Lanes:
         self._retired = Snapshot()
         self._state: Any = None
         self._pace = Pace()
-        self._watch: Watch | None = None
+        self._lookout: Lookout | None = None
         self._watched, self._passes, self._shown = runs, 0, 0
         self._seats: Seat | None = None
-        self._blocking: set[Program] = set()
+        self._gate, self._blocking = gate, set[Program]()
         self._parked: list[tuple[np.ndarray, State]] = []  # runs under way for which there was no room
 
-    def work(self, supervisor: Supervisor, watch: Watch | None, watched: range) -> None:
+    def work(self, supervisor: Supervisor, lookout: Lookout | None, watched: range) -> None:
         """`watched` are the runs of this process, all of which a callback is shown."""
-        self._watch, self._watched = watch, watched
+        self._lookout, self._watched = lookout, watched
         while self.waiting or self._parked or self._is_occupied():
             try:
                 self._turn(supervisor)
@@ -101,7 +101,7 @@ class Lanes:
         return jax.device_put(self.batch.seats(self.occupants, self.search), self.device)
 
     def _run(self, program: Program, state: State, *more: Any) -> Any:
-        with _HALF_OF_THE_CORES if program in self._blocking else contextlib.nullcontext():
+        with self._gate if program in self._blocking else contextlib.nullcontext():
             return jax.block_until_ready(program(self.search, state, self._seats, *more))
 
     def _is_occupied(self) -> bool:
@@ -128,22 +128,22 @@ class Lanes:
         """Step until at most `keep` runs go on, or `most` times."""
         elapsed, paused = 0, False
         while not paused and elapsed < most and not supervisor.stopping:
-            end = min(elapsed + min(self._pace.start(), most_steps(self._watch, self._passes)), most)
+            end = min(elapsed + min(self._pace.start(), most_steps(self._lookout, self._passes)), most)
             state, clock, paused = self._run(_step_lanes, self._state, keep, elapsed, end)
             self._pace.finish(int(clock) - elapsed)
             supervisor.clock.start()
             self._passes += int(clock) - elapsed
             self._state, elapsed, paused = state, int(clock), bool(paused)
             self.snapshot = self._retired + Snapshot.of(state, self.occupants != _VACANT)
-            if self._watch is not None:
-                self._show(self._watch)
+            if self._lookout is not None:
+                self._show(self._lookout)
 
-    def _show(self, watch: Watch) -> None:
+    def _show(self, lookout: Lookout) -> None:
         """The runs under way, and those that have ended since the last look."""
         occupied = self.occupants != _VACANT
         rows = jax.device_get(self._run(_finish_lanes, self._state, np.zeros_like(occupied)))
         parts, self._shown = self.finished[self._shown :], len(self.finished)
-        watch.show_rows(self._watched, self._unbegun, [*parts, (self.occupants[occupied], rows[occupied])])
+        lookout.show_rows(self._watched, self._unbegun, [*parts, (self.occupants[occupied], rows[occupied])])
 
     @functools.cached_property
     def _unbegun(self) -> Result:

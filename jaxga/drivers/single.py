@@ -10,10 +10,10 @@ from jax import Array, lax
 from jaxga.checkpoints.checkpoint import Checkpoint
 from jaxga.core.algorithm import BETWEEN
 from jaxga.drivers.lanes import interrupt
+from jaxga.drivers.lookout import Lookout, most_steps
 from jaxga.drivers.pace import Pace
 from jaxga.drivers.progress import Progress, Snapshot
 from jaxga.drivers.supervisor import Supervisor
-from jaxga.drivers.watch import Watch, most_steps
 from jaxga.engine.result import Result
 from jaxga.engine.search import Search, State, generation
 from jaxga.tracing.programs import program
@@ -26,7 +26,7 @@ def run_single(
     supervisor: Supervisor,
     shown: bool,
     checkpoint: Checkpoint | None,
-    watch: Watch | None,
+    lookout: Lookout | None,
 ) -> Result | None:
     """The result, which is of an unfinished run if the supervisor has stopped it, or None without a run."""
     if checkpoint is not None and checkpoint.result is not None:
@@ -40,15 +40,15 @@ def run_single(
         snapshot, steps, pace = Snapshot.of(state), int(state.steps), Pace()
         late = False
         while not snapshot.ended and not supervisor.stopping:
-            most = min(pace.start(), most_steps(watch, steps))
+            most = min(pace.start(), most_steps(lookout, steps))
             state, late, whole = _advance_part(placed, state, most, bool(late))
             pace.finish(taken := int(state.steps) - steps)
             supervisor.clock.start()
             snapshot, steps = Snapshot.of(state), steps + taken
             if checkpoint is not None and whole:
                 checkpoint.note(state)
-            if watch is not None and taken and not snapshot.ended:
-                watch.show(placed.result(state))
+            if lookout is not None and taken and not snapshot.ended:
+                lookout.show(placed.result(state))
         result = jax.block_until_ready(placed.result(state if snapshot.ended else interrupt(state)))
         snapshot = Snapshot(1, int(result.nfev), (0, float(np.asarray(result.fun))))
 

@@ -19,7 +19,7 @@ from jaxga.objectives.answers import DONE, HALTED, RECALLED, Block
 from jaxga.objectives.binding import Binding
 from jaxga.objectives.constraints import slots_for
 from jaxga.objectives.memo import Memo
-from jaxga.objectives.messages import Layout, from_words, send, to_words
+from jaxga.objectives.messages import Layout, as_callback, from_words, send, to_words
 from jaxga.pytree import static
 from jaxga.settings import is_tracing
 from jaxga.spaces import Space
@@ -58,7 +58,7 @@ class HostFunction(Function):
 
     @property
     def reply(self) -> Callable[..., Any] | None:
-        return (lambda *parts: (serve(*parts),)) if self.supervised else None
+        return as_callback(serve) if self.supervised else None
 
     def reading(self, data_set: DataSet) -> "HostFunction":
         return self.replace(data_set=data_set.number)

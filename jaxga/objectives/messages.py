@@ -93,13 +93,19 @@ def send(serve: Callable[..., np.ndarray], width: int, *parts: Any, direct: bool
     return jax.pure_callback(serve, reply, *parts, vmap_method="expand_dims")
 
 
-def _lowered(context: Any, *parts: Any, serve: Callable[..., np.ndarray], width: int) -> Any:
+def as_callback(serve: Callable[..., np.ndarray]) -> Callable[..., tuple[np.ndarray]]:
+    """In the form in which a compiled program calls it."""
+
     def reply(*parts: np.ndarray) -> tuple[np.ndarray]:
         return (serve(*parts),)
 
+    return reply
+
+
+def _lowered(context: Any, *parts: Any, serve: Callable[..., np.ndarray], width: int) -> Any:
     types = context.avals_in, context.avals_out
     return mlir.emit_python_callback(
-        context, reply, None, parts, *types, has_side_effect=False, returns_token=False
+        context, as_callback(serve), None, parts, *types, has_side_effect=False, returns_token=False
     )[0]
 
 

@@ -16,7 +16,7 @@ _STEPS_PER_LOOK = 8  # a JAX objective is too quick to show each step, so looks 
 
 
 @dataclasses.dataclass
-class Watch:
+class Lookout:
     """`present` gives a result the form in which the user gets it."""
 
     callback: Callable[[Result], Any]
@@ -42,19 +42,27 @@ class Watch:
 
         self.supervisor.delegate(update)
 
+    def show_final(self, result: Result) -> None:
+        """From the calling thread, with a result that has been presented."""
+        if self.supervisor.failure is None and self.supervisor.ending != status.CALLED_OFF:
+            try:
+                self._ends(result)
+            except BaseException as error:
+                self.supervisor.failure = error
+
     def _call(self, result: Result) -> None:
-        if self.ends(self.present(result)):
+        if self._ends(self.present(result)):
             self.supervisor.ending = status.CALLED_OFF
 
-    def ends(self, result: Result) -> bool:
+    def _ends(self, result: Result) -> bool:
         try:
             return bool(self.callback(result))
         except StopIteration:  # as in SciPy
             return True
 
 
-def most_steps(watch: Watch | None, taken: int) -> int:
+def most_steps(lookout: Lookout | None, taken: int) -> int:
     """Before the next look."""
-    if watch is None:
+    if lookout is None:
         return MAX_COUNT
-    return 1 if watch.each_step else 1 + taken // _STEPS_PER_LOOK
+    return 1 if lookout.each_step else 1 + taken // _STEPS_PER_LOOK

@@ -113,7 +113,7 @@ class Restarts(Algorithm):
             "dissenting": state.epochs - optima.hits[leader],
             "seen_once": state.epochs - jnp.sum(jnp.where(optima.hits > 1, optima.hits, 0)),
             "rugged": state.rugged,
-            **{name: told[name] for name in ("descents_pay", "exhausted") if name in told},
+            **{name: told[name] for name in ("descents_pay", "pinned", "exhausted") if name in told},
             "distant_rival": state.distant_rival,
             "on_plateau": standing & (2 * optima.descents[leader] < optima.hits[leader]),
         }

@@ -26,6 +26,9 @@ class Agreement(Rule):
 
     In many variables it asks for two more if a descent from a random start has been the way to the best
     value. The valleys then form no funnel, and the few descents so far have seen only the widest.
+
+    It asks for three more if a bound has stopped the best point in a long, bent valley. Such a valley drains
+    much of a box that is too wide, and a variable that runs away along it marks a lesser fit.
     """
 
     confirmations: Count = 1
@@ -40,6 +43,7 @@ class Agreement(Rule):
         doubts: Any = sum(jnp.asarray(doubt, np.int32) for doubt in (rivalled, nearby < agreeing, unseen))
         genes = seen.genomes.shape[1]
         doubts += 2 * (seen.signals.get("descents_pay", False) & (genes > _FEW_GENES))
+        doubts += 3 * seen.signals.get("pinned", False)
         # Points that are recalled count as no evaluations.
         explored = jnp.maximum(seen.evaluations, seen.generation) >= _FLAT_EVALUATIONS_PER_GENE * genes
         flat = seen.signals["on_plateau"] & explored

@@ -107,8 +107,12 @@ class Stages(Algorithm):
 
     def signals(self, state: StagesState) -> dict[str, Array]:
         told = ("optimum", "cost", "resolution", "rugged", "confirms", "descents_pay")
-        signals = {name: getattr(state.findings, name) for name in told}
-        return {"finished": state.finished, "exhausted": state.findings.proved, **signals}
+        findings = state.findings
+        return {name: getattr(findings, name) for name in told} | {
+            "finished": state.finished,
+            "exhausted": findings.proved,
+            "pinned": findings.of_the_best(findings.pinned, findings.record_pinned),
+        }
 
     def pending_tasks(self, state: StagesState) -> Array:
         working = jnp.stack([state.slots[name].working for name in self.names])

@@ -41,6 +41,7 @@ class Findings(Module):
     resolution: Array  # values closer than this are the same optimum
     smooth: Array  # it is known to be the bottom of a bowl
     confirms: Array  # it was left on its way down to the record
+    pinned: Array  # a bound has stopped it in a valley with strongly correlated genes
     noisy: Array  # it has given several values
     proved: Array  # every point of the space has been tried
 
@@ -61,6 +62,7 @@ class Findings(Module):
     record: Array  # the best outcome of the earlier epochs
     record_at: Array
     record_smooth: Array
+    record_pinned: Array
     met_noise: Array
     rugged: Array  # there are signs of other valleys
     calm: Array  # descents alone have served so far, and all have ended at one value
@@ -70,8 +72,8 @@ class Findings(Module):
     @classmethod
     def blank(cls, genome: Array, block: int, record: Array, funds: Array) -> "Findings":
         unknown, none, no = jnp.full_like(record, jnp.inf), jnp.int32(0), jnp.bool_(False)
-        flags = "smooth confirms noisy proved stalled correlated idle arrived"
-        flags += " record_smooth met_noise rugged calm descents_pay"
+        flags = "smooth confirms pinned noisy proved stalled correlated idle arrived"
+        flags += " record_smooth record_pinned met_noise rugged calm descents_pay"
         return cls(
             **dict.fromkeys(flags.split(), no),
             **dict.fromkeys(["cost", "resolution", "scale", "width"], unknown),
@@ -88,9 +90,8 @@ class Findings(Module):
         calm = last.calm & last.smooth & ~last.differs & (last.calm_epochs + 1 < _MOST_CALM_EPOCHS)
         return self.replace(
             record_at=jnp.where(last.cost <= last.record, last.optimum, last.record_at),
-            record_smooth=jnp.where(
-                last.overtook, last.smooth, last.record_smooth | (last.agrees & last.smooth)
-            ),
+            record_smooth=last.of_the_best(last.smooth, last.record_smooth),
+            record_pinned=last.of_the_best(last.pinned, last.record_pinned),
             met_noise=last.met_noise | last.noisy,
             rugged=last.rugged | last.differs,
             calm=calm,
@@ -101,7 +102,8 @@ class Findings(Module):
     def hearing(self, legacy: "Findings", overtaken: Any = False) -> "Findings":
         """With what earlier epochs pass on, where this one was begun before they had ended."""
         told = {
-            name: getattr(legacy, name) for name in ("record", "record_at", "record_smooth", "calm_epochs")
+            name: getattr(legacy, name)
+            for name in ("record", "record_at", "record_smooth", "record_pinned", "calm_epochs")
         }
         signs = {
             name: getattr(legacy, name) | getattr(self, name)
@@ -119,6 +121,7 @@ class Findings(Module):
             cost=best.cost,
             resolution=jnp.maximum(jnp.where(outdated, 0, self.resolution), rounding(best.cost)),
             smooth=self.smooth & ~self.is_beaten_by(best.cost),
+            pinned=self.pinned & ~self.is_beaten_by(best.cost),
             confirms=self.confirms & (best.cost >= self.record),
         )
 
@@ -132,6 +135,10 @@ class Findings(Module):
             genome, cost, spans, _no_walls(genome), self.lead.number + 1, followable, jnp.asarray(rough)
         )
         return self.replace(lead=select(when & (cost < jnp.inf), lead, self.lead))
+
+    def of_the_best(self, own: Array, records: Array) -> Array:
+        """Whether the best value so far has a trait, given whether the outcome and the record have it."""
+        return jnp.where(self.overtook, own, records | (self.agrees & own))
 
     def is_beaten_by(self, cost: Array) -> Array:
         return cost < self.cost - jnp.nan_to_num(self.resolution, posinf=0)

@@ -67,6 +67,9 @@ class Hop(Stage):
     ) -> tuple[HopState, Findings]:
         genome, cost = state.landing.genomes, state.landing.costs
         spans = jnp.maximum(jnp.minimum(genome, 1 - genome), _NEAREST) / 2
+        findings = findings.replace(
+            pinned=findings.correlated & has_run_off(findings.optimum, evaluator.space)
+        )
         if self.sparing:  # a variable that has switched another off makes a wide, lesser valley
             findings = findings.replace(
                 rugged=findings.rugged | findings.idle, calm=findings.calm & ~findings.idle

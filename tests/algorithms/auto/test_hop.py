@@ -7,6 +7,7 @@ import pytest
 
 from jaxga.algorithms.auto.hop import Hop, draw_landings, has_run_off
 from jaxga.spaces import as_space
+from jaxga.stop import Agreement, Observation
 from tests.algorithms.auto.alone import arriving, is_due, problem, run
 
 SPACE = as_space([(0, 1), (0, 1), (0, 1), (4, 4)])
@@ -54,3 +55,24 @@ def test_a_variable_on_a_bound_that_switches_another_off_is_a_sign_of_other_vall
     _, findings, _ = run(Hop(sparing=True), evaluator, findings, tally)
     assert findings.has_rivals
     assert not findings.calm
+
+
+@pytest.mark.parametrize("correlated", [False, True])
+def test_a_bound_in_a_bent_valley_pins_the_record_until_it_is_beaten(correlated):
+    evaluator = problem(lambda x: jnp.sum((x - jnp.array([0.3, 1.2])) ** 2), [(0, 1)] * 2)
+    findings, tally = arriving(evaluator, [0.3, 1], correlated=correlated)
+    blank, (_, findings, tally) = findings, run(Hop(), evaluator, findings, tally)
+    assert findings.pinned == correlated
+    assert not findings.reaching(tally.best.replace(cost=findings.cost / 2)).pinned
+    later = blank.after(findings).replace(record=findings.cost)
+    for factor, pinned in [(2, correlated), (0.5, False)]:
+        assert blank.after(later.replace(cost=factor * findings.cost)).record_pinned == pinned
+
+
+def test_a_pinned_record_needs_three_more_epochs():
+    def fires(agreeing, pinned):
+        signals = {"agreeing": agreeing, "agreeing_nearby": agreeing, "dissenting": 0, "on_plateau": False}
+        seen = Observation(0, 0, 0.0, jnp.zeros(1), jnp.zeros((1, 2)), signals=signals | {"pinned": pinned})
+        return bool(Agreement().update(None, seen)[1])
+
+    assert [fires(2, False), fires(4, True), fires(5, True)] == [True, False, True]

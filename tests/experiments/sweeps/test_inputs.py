@@ -51,6 +51,19 @@ def miss(x): return query(store)
 NEIGHBOUR = HEAD + 'level = query(sqlite3.connect(HERE / "data/store.db"))'
 
 
+@pytest.fixture(autouse=True)
+def closed_connections(monkeypatch):
+    """The models leave theirs open, as users do. Python 3.13 would warn of that within some later test."""
+    connect = sqlite3.connect
+    with contextlib.ExitStack() as stack:
+
+        def remembered(path):
+            return stack.enter_context(contextlib.closing(connect(path, check_same_thread=False)))
+
+        monkeypatch.setattr(sqlite3, "connect", remembered)
+        yield
+
+
 def write_level(folder, level):
     with contextlib.closing(sqlite3.connect(folder / "data" / "store.db")) as store:
         store.executescript(f"drop table if exists readings; create table readings as select {level} level")

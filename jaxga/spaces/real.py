@@ -55,7 +55,7 @@ class Real(Variable):
     def in_dtype(self, dtype: Any) -> Self:
         if is_traced(self):
             return self.replace(low=self.low.astype(dtype), high=self.high.astype(dtype))
-        if max(np.abs(self.low).max(), np.abs(self.high).max()) > float(np.finfo(dtype).max):
+        if float(max(np.abs(self.low).max(), np.abs(self.high).max())) > float(np.finfo(dtype).max):
             raise ValueError(f"bounds ({self.low}, {self.high}) overflow {np.dtype(dtype)}; enable float64")
         tiny = np.finfo(dtype).tiny  # XLA takes anything smaller for zero
         largest = np.maximum(np.abs(self.low), np.abs(self.high))

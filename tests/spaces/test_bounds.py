@@ -54,6 +54,7 @@ def test_x0_is_decoded_exactly():
 def test_genes_are_float64_when_jax_is_unless_the_bounds_are_float32(x64):
     assert as_space(PAIRS).dtype == np.float64
     assert as_space(np.float32(PAIRS)).dtype == np.float32
+    assert as_space(np.float32(PAIRS), None, np.float64).dtype == np.float64  # for a host function
 
 
 @pytest.mark.parametrize(

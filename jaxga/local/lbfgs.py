@@ -7,11 +7,12 @@ from jax import Array
 
 from jaxga.checks import check_count, check_number, check_size
 from jaxga.core.evaluator import Evaluator, Tally
-from jaxga.local.local_search import LocalSearch
+from jaxga.local.local_search import LocalSearch, Outlook
 from jaxga.pytree import Count, Module, Scalar, select, static
 
 _FIRST_REACH = 0.01  # of the box: short enough to stay in the basin, and it grows while steps succeed
 _SUFFICIENT_DECREASE = 1e-4
+_BENT_ITERATIONS = 20  # for each gene; a bowl takes a few
 
 
 class LBFGSState(Module):
@@ -53,6 +54,9 @@ class LBFGS(LocalSearch):
         return LBFGSState(
             genome, cost, zeros, jnp.ones_like(cost), zeros, curvature, jnp.int32(0), ~jnp.isfinite(cost)
         )
+
+    def outlook(self, state: LBFGSState) -> Outlook:
+        return super().outlook(state)._replace(bent=state.iteration > _BENT_ITERATIONS * len(state.genome))
 
     def step(self, state: LBFGSState, tally: Tally, evaluator: Evaluator) -> tuple[LBFGSState, Tally]:
         """One trial point: a new direction if it is accepted, else a shorter step."""

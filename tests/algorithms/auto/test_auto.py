@@ -121,6 +121,14 @@ def test_fits_where_most_starts_run_off_to_a_bound(x64, shift, sign):
     assert result.success.all()
 
 
+def test_a_fit_that_a_bound_has_stopped_needs_more_confirmations(x64):
+    """The box leaves out the true fit, so a coefficient runs away as far as it may."""
+    bounds = [(0, 60), (20, 60), (0, 60), (0, 60), (20, 60), (0, 60)]
+    result = jaxga.minimize(moved_biggs, bounds, args=(0.0, 1.0), runs=8)
+    assert result.success.any()
+    assert np.all(result.evidence.agreeing[result.success] >= 5)
+
+
 def test_fits_noisy_data_from_a_wide_box_in_float32():
     t = np.linspace(0, 8, 40)
     noise = 0.02 * np.random.default_rng(1).normal(size=40)

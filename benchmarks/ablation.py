@@ -15,7 +15,7 @@ import suites
 import jaxga
 from jaxga.algorithms import Algorithm, Restarts
 from jaxga.algorithms.auto.auto import recipe
-from jaxga.algorithms.auto.epoch import Stages
+from jaxga.algorithms.auto.converge import Converge
 from jaxga.algorithms.cma import CMA
 
 PARTS = ["nothing", "de", "descend", "bfgs", "converge", "screening", "scan", "hop", "multistart", "kick"]
@@ -27,14 +27,11 @@ class Without(Algorithm):
 
     def specialize(self, evaluator):
         whole = recipe(evaluator)
-        stages = dict(zip(whole.names, whole.stages, strict=True))
-        stages.pop(self.part, None)
-        if self.part == "screening":
-            stages["converge"] = stages["converge"].replace(cma=CMA())
         # Random starts are of no use without the descent that follows them.
-        if self.part == "bfgs":
-            stages = {name: stage for name, stage in stages.items() if name not in ("multistart", "kick")}
-        rest = Stages.of(stages, whole.openers, whole.funds, whole.calm_opener)
+        rest = whole.without(self.part, *["multistart", "kick"] * (self.part == "bfgs"))
+        if self.part == "screening":
+            stages = (each.replace(cma=CMA()) if isinstance(each, Converge) else each for each in rest.stages)
+            rest = rest.replace(stages=tuple(stages))
         return Restarts(rest, confirmations=1 + (not evaluator.space.is_real)).specialize(evaluator)
 
 

@@ -73,6 +73,16 @@ def papers():
         yield f"{name}, for each evaluation", f"{row['ns'] / measure('ours')['ns']:.1f}× GA's time"
 
 
+def nsga2():
+    ours = measure("nsga2")
+    for name in filter(importlib.util.find_spec, ("pymoo", "pygmo")):
+        peer = measure(f"{name}_nsga2")
+        yield (
+            f"NSGA2 on ZDT1 against {name}",
+            f"{faster(ours, peer)}; hypervolume {ours['median']:.4f} against {peer['median']:.4f}",
+        )
+
+
 def uneven():
     yield (
         "Uneven stops, against plain vmap",
@@ -149,6 +159,7 @@ GROUPS = {
         peers,
         shapes,
         papers,
+        nsga2,
         uneven,
         scaling,
         memory,

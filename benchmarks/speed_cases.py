@@ -139,6 +139,44 @@ def pygad():
     return timed(run, 1)[0] | {"evaluations": len(values), "median": min(values)}
 
 
+def zdt1_front(values):
+    """The median hypervolume up to (1.1, 1.1), which is 0.8767 for the true front."""
+    import moocore
+
+    return {"median": np.median([moocore.hypervolume(each, ref=[1.1, 1.1]) for each in values])}
+
+
+def nsga2(runs=256, generations=250):
+    problem, options = jaxga.problems.get("zdt1"), {"runs": runs, "stop": stop.Generations(generations - 1)}
+    times, result = timed(
+        lambda: jaxga.pareto(problem, problem.bounds, algorithm=algorithms.NSGA2(), **options), 1
+    )
+    return summary(times, result) | zdt1_front(np.asarray(result.fun))
+
+
+def pymoo_nsga2(runs=3, generations=250):
+    from pymoo.algorithms.moo.nsga2 import NSGA2
+    from pymoo.optimize import minimize
+    from pymoo.problems import get_problem
+
+    def run(seed):
+        return minimize(get_problem("zdt1"), NSGA2(100), ("n_gen", generations), seed=seed).F
+
+    times, fronts = timed(lambda: list(map(run, range(runs))), 0)
+    return times | {"evaluations": runs * 100 * generations} | zdt1_front(fronts)
+
+
+def pygmo_nsga2(runs=16, generations=250):
+    import pygmo
+
+    def run(seed):
+        members = pygmo.population(pygmo.zdt(1, 30), 100, seed=seed)
+        return pygmo.algorithm(pygmo.nsga2(gen=generations - 1, seed=seed)).evolve(members).get_f()
+
+    times, fronts = timed(lambda: list(map(run, range(runs))), 0)
+    return times | {"evaluations": runs * 100 * generations} | zdt1_front(fronts)
+
+
 class Uneven(stop.Rule):
     """One run in twenty, chosen by a gene of its first population, goes on for 2,000 generations."""
 

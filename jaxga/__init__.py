@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any
 from jaxga import algorithms, local, operators, problems, smoother, stop
 from jaxga.checkpoints.checkpoint import load, save
 from jaxga.engine.ask_tell import AskTell, Trials
+from jaxga.engine.front import Front
 from jaxga.engine.history import History
 from jaxga.engine.result import Interrupted, Result
 from jaxga.engine.search import Search, State
 from jaxga.objectives.constraints import equality
 from jaxga.objectives.host import host
 from jaxga.objectives.noise import noisy
-from jaxga.optimize import ask_tell, least_squares, maximize, minimize, search
+from jaxga.optimize import ask_tell, least_squares, maximize, minimize, pareto, search
 from jaxga.pytree import Module, static
 from jaxga.spaces import Binary, Categorical, Integer, Permutation, Real
 
@@ -26,6 +27,7 @@ __all__ = [
     "AskTell",
     "Binary",
     "Categorical",
+    "Front",
     "History",
     "Integer",
     "Interrupted",
@@ -48,6 +50,7 @@ __all__ = [
     "minimize",
     "noisy",
     "operators",
+    "pareto",
     "problems",
     "save",
     "search",

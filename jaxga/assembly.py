@@ -26,6 +26,7 @@ from jaxga.objectives.dispatch import Dispatcher
 from jaxga.objectives.host import Host
 from jaxga.objectives.noise import Noisy
 from jaxga.objectives.on_device import JaxFunction
+from jaxga.objectives.several import Objectives
 from jaxga.pytree import with_dtype
 from jaxga.settings import Settings, is_tracing
 from jaxga.spaces import Space
@@ -47,9 +48,11 @@ class Callee:
         options: Any,
         on_host: bool = False,
         data: DataSets | None = None,
+        objectives: Objectives | None = None,
     ) -> None:
         if not callable(fun):
-            raise TypeError(f"{role} must be callable, got {fun!r}; pass one function {role}(x, *args)")
+            name = "fun" if objectives else role
+            raise TypeError(f"{name} must be callable, got {fun!r}; pass one function {name}(x, *args)")
         self.role, self.args, self.samples = role, args if isinstance(args, tuple) else (args,), 0
         if isinstance(fun, Host) and isinstance(fun.fun, Noisy):
             fun = Noisy(dataclasses.replace(fun, fun=fun.fun.fun), fun.fun.samples)
@@ -57,7 +60,7 @@ class Callee:
             if role != "fun":
                 raise TypeError(f"{role} cannot be noisy; only the objective of minimize or maximize can")
             fun, self.samples = fun.fun, fun.samples
-        self.data = data
+        self.data, self.objectives = data, objectives
         self.host = fun if isinstance(fun, Host) else Host(fun)
         self.on_device: JaxFunction | None = None
         self.obstacle: str | None = None
@@ -78,6 +81,8 @@ class Callee:
             self.obstacle = f"{type(error).__name__}: {error}".splitlines()[0].rstrip(". ")
             return
         self.on_device = JaxFunction.of(traced, self.role, rows)
+        if self.objectives is not None:
+            self.objectives.note(self.on_device.terms)
 
     def remember_args(self, space: Space) -> None:
         """Let a checkpoint tell later whether `args` have changed."""
@@ -89,6 +94,8 @@ class Callee:
     def function(self, space: Space, supervisor: Supervisor | None) -> Function:
         if self.on_device is not None:
             return self.on_device
+        if supervisor is None and self.objectives is not None:
+            self.objectives.require_count()
         delegate = None if supervisor is None else supervisor.delegate
         dispatcher = (
             Dispatcher(self.host)
@@ -100,7 +107,11 @@ class Callee:
         binding = Binding(
             self.host, dispatcher, self.args, self.role, space, self.settings, delegate, self.obstacle
         )
-        binding.first_checksum, binding.data = self.first_checksum, self.data
+        binding.first_checksum, binding.data, binding.objectives = (
+            self.first_checksum,
+            self.data,
+            self.objectives,
+        )
         if supervisor is None:  # the calls will come on a thread of JAX's, far from the user's line
             binding.warn_once()
         return HostFunction.bind(binding)
@@ -119,6 +130,7 @@ def callees(
     savable: bool,
     role: str = "fun",
     data: DataSets | None = None,
+    objectives: int | None = None,
 ) -> list[Callee]:
     """The objective, and the constraints if there are any, which follow it to the host.
 
@@ -126,7 +138,8 @@ def callees(
     """
     if role == "residuals":
         check_size("the number of variables in a fit", space.size, high=levenberg_marquardt.MAX_GENES)
-    called = [Callee(role, fun, args, space, options, data=data)]
+    several = Objectives(objectives) if role == "objectives" else None
+    called = [Callee(role, fun, args, space, options, data=data, objectives=several)]
     if (constraints := as_one_function(constraints)) is not None:
         on_host, options = called[0].on_device is None, (options, called[0].on_device)
         called.append(Callee("constraints", constraints, args, space, options, on_host, data))
@@ -167,7 +180,11 @@ def assemble(
     """Settle the defaults, and fit the algorithm to the problem and the rule to the algorithm."""
     algorithm = Auto() if algorithm is None else algorithm
     check_instance("algorithm", algorithm, Algorithm, "jaxga.algorithms.GA()")
-    algorithm = algorithm.specialize(evaluator)
+    name, algorithm = type(algorithm).__name__, algorithm.specialize(evaluator)
+    if evaluator.objectives and not algorithm.keeps_front:
+        raise ValueError(
+            f"algorithm {name} serves one objective; leave it out, or use jaxga.algorithms.NSGA2()"
+        )
     stop = algorithm.default_stop() if stop is None else stop
     check_instance("stop", stop, Rule, "jaxga.stop.Generations(100)")
     stop = stop.specialize(algorithm)

@@ -1,9 +1,9 @@
-"""The entry points: `minimize`, `maximize`, `least_squares`, `search` and `ask_tell`."""
+"""The entry points: `minimize`, `maximize`, `least_squares`, `pareto`, `search` and `ask_tell`."""
 
 import functools
 import os
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -19,11 +19,13 @@ from jaxga.drivers.placement import Placement
 from jaxga.drivers.supervisor import Supervisor
 from jaxga.drivers.traced import run_traced
 from jaxga.engine.ask_tell import AskTell
+from jaxga.engine.front import Front
 from jaxga.engine.result import Result
 from jaxga.engine.search import Search
 from jaxga.objectives.data_sets import DataSets
 from jaxga.objectives.noise import DEFAULT_SAMPLES, MAX_SAMPLES
-from jaxga.objectives.script import ScriptedEvaluator, ToldConstraints
+from jaxga.objectives.script import ScriptedEvaluator, ToldConstraints, ToldObjectives
+from jaxga.objectives.several import check_objectives
 from jaxga.settings import Settings, is_tracing
 from jaxga.spaces import Space, as_space
 from jaxga.stop import Rule
@@ -138,6 +140,39 @@ def least_squares(
     return _optimize(fun=options.pop("residuals"), maximize=False, role="residuals", **options)
 
 
+def pareto(
+    fun: Callable[..., Any],
+    bounds: Any,
+    key: Any = 0,
+    args: Any = (),
+    x0: Any = None,
+    algorithm: Algorithm | None = None,
+    stop: Rule | None = None,
+    constraints: Any = None,
+    max_evaluations: Any = None,
+    runs: int | None = None,
+    *,
+    progress: bool = False,
+    devices: Sequence[Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    in_axes: Any = None,
+    max_seconds: float | None = None,
+    callback: Callable[[Front], Any] | None = None,
+    objectives: int | None = None,
+) -> Front:
+    """Find the best trade-offs among several values to be minimised, and say whether they are complete.
+
+    Args:
+        fun: `fun(x, *args)` gives the values of one point, as an array or a tuple.
+        algorithm: By default `jaxga.algorithms.Auto()`. `NSGA2` is the other choice.
+        stop: A budget, or `jaxga.stop.Agreement`. Rules that watch one best value are refused.
+        objectives: How many values there are. Only a host function needs it, under `jit` or if it has over 8.
+
+    The other arguments are those of `minimize`.
+    """
+    return cast(Front, _optimize(maximize=False, role="objectives", history=False, **locals()))
+
+
 def search(
     fun: Callable[..., Any],
     bounds: Any,
@@ -151,23 +186,18 @@ def search(
     history: bool | int = False,
     maximize: bool = False,
     residuals: bool = False,
+    objectives: int | None = None,
 ) -> Search:
     """The search of `minimize` as pure `init`, `step` and `result`, for a loop of your own.
 
-    With `residuals`, it is that of `least_squares`.
+    With `residuals`, it is that of `least_squares`, and with a number of `objectives` that of `pareto`.
     """
     if maximize and residuals:
         raise ValueError("maximize cannot go with residuals, whose sum of squares is minimised")
-    space = as_space(bounds, x0)
-    called = callees(
-        fun,
-        constraints,
-        args,
-        space,
-        (algorithm, stop, max_evaluations),
-        True,
-        "residuals" if residuals else "fun",
-    )
+    _check_alone(objectives, maximize=maximize, residuals=residuals, history=history)
+    space, options = as_space(bounds, x0), (algorithm, stop, max_evaluations)
+    role = "residuals" if residuals else "objectives" if objectives else "fun"
+    called = callees(fun, constraints, args, space, options, True, role, objectives=objectives)
     for callee in called:
         if not is_tracing():  # or each step would send the data to the device again
             callee.on_device = jax.device_put(callee.on_device)
@@ -187,6 +217,7 @@ def ask_tell(
     runs: int | None = None,
     history: bool | int = False,
     maximize: bool = False,
+    objectives: int | None = None,
 ) -> AskTell:
     """The search of `minimize` as pure `init`, `ask`, `tell` and `result`, for evaluations done elsewhere.
 
@@ -194,6 +225,7 @@ def ask_tell(
         constrained: `tell` gets the values of constraints too.
         noisy: The values are random. The search ends with an estimate from 64 fresh evaluations, or from
             as many as given, like `samples` of `jaxga.noisy`.
+        objectives: `tell` gets so many values for each point, and the search is that of `pareto`.
 
     The other arguments are those of `minimize`.
     """
@@ -201,6 +233,7 @@ def ask_tell(
         raise TypeError(f"ask_tell takes no objective; its first argument is bounds, got {bounds!r}")
     if runs is not None:
         check_size("runs", runs, high=MAX_RUNS)
+    _check_alone(objectives, maximize=maximize, noisy=noisy, history=history)
     if isinstance(noisy, bool | np.bool_):
         samples = DEFAULT_SAMPLES * bool(noisy)
     else:
@@ -208,7 +241,7 @@ def ask_tell(
         samples = int(noisy)
     evaluator = ScriptedEvaluator(
         space=as_space(bounds, x0),
-        objective=Function(),
+        objective=Function() if objectives is None else ToldObjectives(objectives),
         constraints=ToldConstraints() if constrained else None,
         limit=MAX_COUNT,
         maximize=bool(maximize),
@@ -238,6 +271,7 @@ def _optimize(
     callback: Any,
     maximize: bool,
     role: str = "fun",
+    objectives: int | None = None,
 ) -> Result:
     words = random.seed_words(key)
     if runs is not None:
@@ -253,7 +287,7 @@ def _optimize(
 
     def called_with(args: Any, data: DataSets | None = None) -> list[Callee]:
         options = (words, algorithm, stop, max_evaluations)
-        return callees(fun, constraints, args, space, options, checkpoint is not None, role, data)
+        return callees(fun, constraints, args, space, options, checkpoint is not None, role, data, objectives)
 
     def assembled(called: list[Callee], space: Space, supervisor: Supervisor | None) -> Search:
         evaluator = make_evaluator(called, space, maximize, supervisor)
@@ -279,6 +313,15 @@ def _optimize(
         return run_eagerly(
             search, keys, batch, placement.devices, supervisor, bool(progress), checkpoint, callback
         )
+
+
+def _check_alone(objectives: Any, **others: Any) -> None:
+    if objectives is None:
+        return
+    check_objectives(objectives)
+    for name, value in others.items():
+        if value:
+            raise ValueError(f"{name} cannot go with several objectives, got {name}={value!r}; leave it out")
 
 
 def _check_supervision(max_seconds: Any, callback: Any) -> None:

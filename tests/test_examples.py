@@ -89,3 +89,12 @@ def test_slow_simulator():
     best = scipy.optimize.minimize_scalar(lambda a: -example["distance_thrown"](a, 0.02), bounds=(1, 89))
     assert example["result"].x == pytest.approx(best.x, abs=0.1)
     assert example["result"].fun == pytest.approx(-best.fun, abs=1e-3)
+
+
+def test_trade_off():
+    example = run("trade_off")
+    front = example["front"]
+    assert front.success
+    assert set(front.x["material"].tolist()) == {0, 1, 2}
+    assert example["too_hot"](front.pick([1, 0]).x) == pytest.approx(0, abs=0.05)
+    assert front.pick([0, 1]).x == {"material": 2, "thickness": pytest.approx(0.1)}

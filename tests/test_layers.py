@@ -27,7 +27,7 @@ LAYERS = """
     algorithms.auto algorithms.papers
     algorithms
     stop
-    local moves operators smoother matrices files
+    fronts local moves operators smoother matrices files
     core
     spaces
     random

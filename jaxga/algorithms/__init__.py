@@ -4,6 +4,7 @@ from jaxga.algorithms.auto.auto import Auto
 from jaxga.algorithms.cma import CMA
 from jaxga.algorithms.de import DE
 from jaxga.algorithms.ga import GA
+from jaxga.algorithms.nsga2 import NSGA2
 from jaxga.algorithms.papers.binary import PreciseGA, StandardGA
 from jaxga.algorithms.papers.gaglm import GAGLM
 from jaxga.algorithms.papers.rank import RankGA
@@ -16,6 +17,7 @@ __all__ = [
     "DE",
     "GA",
     "GAGLM",
+    "NSGA2",
     "Algorithm",
     "Auto",
     "Generational",

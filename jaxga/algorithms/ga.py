@@ -93,13 +93,14 @@ class GA(Algorithm):
     def step(self, state: GAState, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[GAState, Tally]:
         assert self.replacement is not None
         first, parents = state.generation == 0, state.population
-        children = self._breed(key, parents, Context(state.generation, evaluator.space))
+        children = self.breed(key, parents, Context(state.generation, evaluator.space))
         genomes = jnp.where(first, parents.genomes, children)
         costs, tally = evaluator(tally, genomes)
         survivors = self.replacement(parents, Population(genomes, costs))
         return GAState(select(first, Population(genomes, costs), survivors), state.generation + 1), tally
 
-    def _breed(self, key: Array, parents: Population, context: Context) -> Array:
+    def breed(self, key: Array, parents: Population, context: Context) -> Array:
+        """The genomes of a generation's children."""
         assert self.crossover is not None
         assert self.mutation is not None
         assert self.replacement is not None

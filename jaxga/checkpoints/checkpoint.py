@@ -20,6 +20,7 @@ from jaxga.engine.ask_tell import AskTell, each_run
 from jaxga.engine.result import Result
 from jaxga.engine.search import Search, State
 from jaxga.objectives.callback import host_functions
+from jaxga.objectives.constraints import without_spare
 from jaxga.objectives.memo import Memo
 
 
@@ -175,6 +176,9 @@ def _restore(file: Path, stored: Archive, present: Archive, search: Search | Ask
     for name, memo in _memos(_core(search)).items():
         if stored.has(name):
             memo.inherit(*(stored.arrays[f"{name}.{part}"] for part in ("names", "lengths", "entries")))
+    for function in host_functions(_core(search).evaluator):
+        if function.binding.objectives is not None and np.isfinite(state.tally.best.value).all():
+            function.binding.objectives.note(without_spare(state.tally.best.terms).shape[-1])
     if stored.budgets == present.budgets:
         return state
     codes = np.asarray(each_run(budgets.status_by_budgets, _core(search), state))

@@ -40,6 +40,8 @@ def identify(search: Search) -> Archive:
     }
     if evaluator.objective.has_residuals:
         settings["least_squares"] = "used"
+    if evaluator.objectives:
+        settings["the room for objectives"] = str(evaluator.objectives)
     archive = Archive(settings, {"max_evaluations": int(evaluator.limit)}, {})
     _describe("bounds", space.structure.unflatten(space.variables), archive)
     settings["x0 in the unit box"] = _text(None if space.starts is None else np.round(space.starts, 6))

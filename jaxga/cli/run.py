@@ -13,7 +13,7 @@ import numpy as np
 import jaxga
 from jaxga.algorithms import Algorithm, Auto
 from jaxga.checks import check_count, check_seconds
-from jaxga.cli import FAILED, INTERRUPTED, devices, plot
+from jaxga.cli import FAILED, INTERRUPTED, devices, fronts, plot
 from jaxga.cli.streams import chatter_aside
 from jaxga.drivers.team import ExchangeError
 from jaxga.engine import status
@@ -33,6 +33,7 @@ _FILE_OPTIONS = (
     "host",
     "vectorized",
     "residuals",
+    "pareto",
     "workers",
     "timeout",
 )
@@ -96,6 +97,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--vectorized", action="store_true", default=None, help="it is NumPy, and scores an (n, d) array")
     add("--residuals", action="store_true", default=None, help="it gives residuals; fit by least squares")
+    add("--pareto", action="store_true", default=None, help="it gives several objectives; find their front")
     add(
         "--workers",
         type=_whole,
@@ -106,7 +108,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print the result as JSON")
-    add("--plot", type=Path, metavar="FILE", help="draw the convergence and the stops (PNG, SVG or PDF)")
+    add("--plot", type=Path, metavar="FILE", help="draw the convergence, or a front (PNG, SVG or PDF)")
+    add("--csv", type=Path, metavar="FILE", help="write a front's points and values")
     add("--quiet", action="store_true", help="show no progress bar")
     devices.add_arguments(parser)
 
@@ -123,10 +126,16 @@ def run(options: argparse.Namespace) -> int:
     leading = devices.connect(options)
     if options.plot is not None and leading:
         plot.check_path(options.plot)
+    if options.csv is not None and leading:
+        fronts.check_path(options.csv)
     unshared = None
     with jax.enable_x64(not options.float32), chatter_aside(leading):
         task = tasks.Loader(Path()).task(call)
         more: dict[str, Any] = {"checkpoint": options.checkpoint, "max_seconds": options.max_seconds}
+        if not task.pareto:
+            more["history"] = options.plot is not None
+            if options.csv is not None:
+                raise ValueError("--csv writes a front of several objectives; for one, use --json")
         if algorithm is None and task.workers is not None:
             algorithm = Auto(workers=-(-task.workers.count // (options.runs or 1)))
         if options.x0 is not None:
@@ -139,7 +148,6 @@ def run(options: argparse.Namespace) -> int:
                 stop=stop,
                 max_evaluations=options.max_evaluations,
                 runs=options.runs,
-                history=options.plot is not None,
                 progress=leading and not options.quiet,
                 **more,
             )
@@ -155,16 +163,26 @@ def run(options: argparse.Namespace) -> int:
     if leading or unshared:
         facts = _facts(title, task, result, options) | {"interrupted": interrupted}
         print(_as_json(facts) if options.json else _describe(title, task, result), flush=True)
-        if options.plot is not None and leading:
-            plot.draw(records.as_batch(result), title, task.optimum).savefig(options.plot, dpi=150)
+        if leading:
+            _write_files(title, task, result, options)
     if unshared:
         print(f"jaxga: error: {unshared.trouble}; these are the runs of this process alone", file=sys.stderr)
         return FAILED
     if interrupted:
         return INTERRUPTED
-    return (
-        FAILED if result.best.status in (status.NO_FINITE_VALUE, status.INFEASIBLE, status.UNBOUNDED) else 0
-    )
+    failures = (status.NO_FINITE_VALUE, status.INFEASIBLE, status.UNBOUNDED)
+    return FAILED if np.isin(result.status if task.pareto else result.best.status, failures).all() else 0
+
+
+def _write_files(title: str, task: tasks.Task, result: jaxga.Result, options: argparse.Namespace) -> None:
+    if options.csv is not None:
+        fronts.write_csv(options.csv, result)
+    if options.plot is not None:
+        if task.pareto:
+            figure = fronts.draw(result, title, task.true_front and task.true_front())
+        else:
+            figure = plot.draw(records.as_batch(result), title, task.optimum)
+        figure.savefig(options.plot, dpi=150)
 
 
 def _whole(text: str) -> int:
@@ -204,18 +222,22 @@ def _problem(options: argparse.Namespace) -> Call:
 
 
 def _facts(title: str, task: tasks.Task, result: jaxga.Result, options: argparse.Namespace) -> dict[str, Any]:
-    best, each = result.best, records.columns(records.as_batch(result))
+    each, runs = records.columns(records.as_batch(result)), fronts.each_run(result) if task.pareto else []
+    best = runs[0] if runs else result.best
+    figures = {name: getattr(best, name) for name in (*each, "message")}
+    if runs:
+        each |= {"fun": [run.fun for run in runs], "x": [records.rows(run.x) for run in runs]}
     return {
         "version": _JSON_VERSION,
-        "x": best.x,
-        **{name: getattr(best, name) for name in (*each, "message")},
+        "x": each["x"][0] if runs else best.x,
+        **figures,
         "problem": title,
         "maximize": task.maximize,
         "optimum": task.optimum,
         "algorithm": options.algorithm or "default",
         "stop": options.stop or "default",
         "seed": options.seed,
-        "runs": result.fun.size,
+        "runs": np.size(result.status),
         "each_run": each,
         **({} if best.fit is None else {"fit": vars(best.fit)}),
     }
@@ -234,7 +256,9 @@ def _describe(title: str, task: tasks.Task, result: jaxga.Result) -> str:
     if task.arguments["constraints"] is not None:
         notes.append("under constraints")
     lines = [f"  problem: {title}, {' '.join(notes)}", repr(result)]
-    if task.optimum is not None:
+    if task.pareto:
+        lines += fronts.table(result)
+    elif task.optimum is not None:
         lines.append(f"  optimum: {task.optimum:.12g}")
         if task.noise_free is None:
             reach = _TOLERANCE * max(1, abs(task.optimum))

@@ -1,12 +1,12 @@
 """What the engine asks of an algorithm."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxga.core.evaluator import Evaluator, Tally
-from jaxga.core.population import Population
+from jaxga.core.population import Population, Scored
 from jaxga.core.rule import Rule
 from jaxga.pytree import Count, Module
 from jaxga.spaces import Space
@@ -16,6 +16,8 @@ BETWEEN = 0  # the task of passing from one kind of work to the next, restarts i
 
 class Algorithm(Module):
     """A pure `init` and `step`, which see the objective only through the evaluator."""
+
+    keeps_front: ClassVar[bool] = False  # it serves several objectives, and has `front`
 
     def init(self, key: Array, space: Space) -> Any:
         """A state with nothing evaluated yet."""
@@ -58,6 +60,10 @@ class Algorithm(Module):
         members = self.members(state)
         leaders = members.best(min(members.size, 14)).genomes
         return jnp.concatenate([jnp.mean(leaders, axis=0, keepdims=True), leaders])
+
+    def front(self, state: Any, evaluator: Evaluator) -> tuple[Scored, Array]:
+        """A fixed number of members, and which of them are feasible and beaten by no other."""
+        raise NotImplementedError
 
     def report(self, state: Any, evaluator: Evaluator) -> dict[str, Any]:
         """Arrays to add to `Result.details`."""

@@ -14,7 +14,7 @@ from jaxga.core import ranking
 from jaxga.core.function import Answer, DataSet, Function
 from jaxga.core.gauge import Gauge
 from jaxga.core.lockstep import only_if
-from jaxga.core.population import take
+from jaxga.core.population import Scored, take
 from jaxga.fusion import compute_once
 from jaxga.pytree import Count, Module, Scalar, select, static
 from jaxga.spaces import Space
@@ -31,6 +31,16 @@ class Best(Module):
     value: Array
     violation: Array
     constraints: Array | None = None
+    terms: Array | None = None  # several objectives
+
+    @classmethod
+    def blank(cls, space: Space, sign: int, constraints: int | None, objectives: int) -> "Best":
+        dtype = space.dtype
+        genome, worst = jnp.zeros(space.size, dtype), jnp.asarray(jnp.inf, dtype)
+        best = cls(worst, genome, space.decode(genome), sign * worst, jnp.zeros((), dtype))
+        if constraints is not None:
+            best = best.replace(violation=worst, constraints=jnp.full(constraints, jnp.nan, dtype))
+        return best.replace(terms=jnp.full(objectives, worst)) if objectives else best
 
     def regauged(self, before: Gauge | None, now: Gauge | None) -> "Best":
         """With the cost that it has once a constraint has been measured."""
@@ -66,6 +76,7 @@ class Outcome(Module):
     terms: Array | None  # what makes up each value: residuals, several objectives, or the value alone
     constraints: Array | None  # each one's value, ≤ 0 where it holds
     term_counts: Array | None = None  # see `Answer`
+    points: Any = None  # with several objectives
 
 
 class Derivatives(Module):
@@ -95,6 +106,7 @@ class Evaluator(Module):
     recalls: bool = static(default=False)  # a host function's answers are kept, and count only once
     # Where feasible points are scarce, the caller's costs forgive this share of each constraint's size.
     slack: Scalar | None = None
+    weights: Array | None = None  # of several objectives, in the sum that is a point's value
     turn: Array | None = (
         None  # in a batch, the one task that is done in this pass; see `Algorithm.pending_tasks`
     )
@@ -108,6 +120,11 @@ class Evaluator(Module):
     def is_costly(self) -> bool:
         """Whether calls are dear enough that the search should think before it makes them."""
         return not self.objective.on_device
+
+    @property
+    def objectives(self) -> int:
+        """How many there are if there are several, else 0."""
+        return self.objective.objectives
 
     @property
     def constraint_count(self) -> int:
@@ -132,15 +149,11 @@ class Evaluator(Module):
         return self.replace(objective=self.objective.reading(data_set), constraints=constraints)
 
     def init(self, noise_seed: Array) -> Tally:
-        dtype = self.space.dtype
-        genome, worst = jnp.zeros(self.space.size, dtype), jnp.asarray(jnp.inf, dtype)
-        best = Best(worst, genome, self.space.decode(genome), self.sign * worst, jnp.zeros((), dtype))
+        count = None if self.constraints is None else self.constraint_count
+        best = Best.blank(self.space, self.sign, count, self.objectives)
         tally = Tally(best, jnp.int32(0), jnp.int32(0), jnp.bool_(True), jnp.bool_(False), noise_seed)
         tally = tally.replace(failures=jnp.int32(0))
-        if self.constraints is None:
-            return tally
-        best = best.replace(violation=worst, constraints=jnp.full(self.constraint_count, jnp.nan, dtype))
-        return tally.replace(best=best, gauge=Gauge.blank(self.constraint_count, dtype))
+        return tally if count is None else tally.replace(gauge=Gauge.blank(count, self.space.dtype))
 
     def remaining(self, tally: Tally) -> Array:
         """How many more evaluations the cap allows. A space of one point needs only one."""
@@ -155,6 +168,12 @@ class Evaluator(Module):
         """The same evaluation, for a caller that can use more than the costs."""
         return self._evaluate(tally, genomes, valid, whole=True)
 
+    def scored(self, tally: Tally, genomes: Array, valid: Array | None = None) -> tuple[Scored, Tally]:
+        """Likewise, as members with several objectives."""
+        outcome, tally = self.outcome(tally, genomes, valid)
+        assert outcome.terms is not None
+        return Scored(genomes, outcome.costs, outcome.points, outcome.terms), tally
+
     def _evaluate(
         self, tally: Tally, genomes: Array, valid: Array | None, whole: bool
     ) -> tuple[Outcome, Tally]:
@@ -165,7 +184,11 @@ class Evaluator(Module):
         else:
             valid = valid & (jnp.cumsum(valid, dtype=np.int32) <= allowed)
         points = self._decode(genomes)
-        answer, checked, tally = self.measure(tally, genomes, points, valid, whole)
+        answer, checked, tally = self.measure(tally, genomes, points, valid, whole or self.objectives > 0)
+        if self.weights is not None:
+            assert answer.terms is not None
+            weighed = jnp.sum(self.weights * answer.terms, axis=1)
+            answer = answer._replace(values=jnp.where(jnp.isfinite(answer.values), weighed, answer.values))
         valid, violations, constraints = answer.done, None, None
         values = jnp.where(jnp.isnan(answer.values), self.sign * jnp.inf, answer.values)
         costs = told = jnp.where(valid, self.sign * values, jnp.inf)
@@ -181,12 +204,15 @@ class Evaluator(Module):
         index = jnp.argmin(costs)
         if masked:  # with nothing finite, the best must still be a point that was evaluated
             index = jnp.where(take(valid, index), index, jnp.argmax(valid))
+        terms, kept = (answer.terms, points) if self.objectives else (None, None)
         found = jax.tree.map(
             lambda rows: take(rows, index),
-            Best(costs, genomes, points, values, violations, constraints),  # type: ignore[arg-type]
+            Best(costs, genomes, points, values, violations, constraints, terms),  # type: ignore[arg-type]
         )
         found = found.replace(violation=tally.best.violation) if violations is None else found
-        outcome = Outcome(told, values, answer.terms, constraints if whole else None, answer.term_counts)
+        outcome = Outcome(
+            told, values, answer.terms, constraints if whole else None, answer.term_counts, kept
+        )
         improved = (found.cost < tally.best.cost) | ((tally.evaluations == 0) & take(valid, index))
         paid = valid & ~jnp.asarray(answer.recalled)
         return outcome, tally.replace(
@@ -242,7 +268,7 @@ class Evaluator(Module):
         """
         wanted, tally = self._count_gradient(tally, wanted)
         if self.differentiable:
-            return self._autodiff(lambda point: self.sign * self.objective.at(point), genome), tally
+            return self._autodiff(lambda point: self.sign * self._value_at(point), genome), tally
         probes, valid = self._probes(genome, wanted)
         costs, tally = self(tally, probes, valid)
         return _differences(costs, probes, self.is_feasible(costs)), tally
@@ -253,7 +279,7 @@ class Evaluator(Module):
         objective, constraints = self.objective, self.constraints
         if self.has_derivatives:
             functions = (
-                objective.at,
+                self._value_at,
                 objective.terms_at,
                 None if constraints is None else constraints.terms_at,
             )
@@ -267,6 +293,11 @@ class Evaluator(Module):
     def jacobian(self, genome: Array) -> Array:
         """Of the objective's terms, by autodiff. The caller counts it."""
         return self._autodiff(self.objective.terms_at, genome, self.jacobian_mode == "forward")
+
+    def _value_at(self, point: Any) -> Array:
+        if self.weights is None:
+            return self.objective.at(point)
+        return jnp.sum(self.weights * self.objective.terms_at(point).astype(self.weights.dtype))
 
     def _count_gradient(self, tally: Tally, wanted: Any) -> tuple[Array, Tally]:
         wanted = wanted & tally.active & ~tally.halted & (self.remaining(tally) > 0)

@@ -42,6 +42,11 @@ class Function(Module):
         return False
 
     @property
+    def objectives(self) -> int:
+        """How many of its terms are objectives in their own right, or 0. Its value is then their sum."""
+        return 0
+
+    @property
     def reply(self) -> Callable[..., Any] | None:
         """What answers its calls to the host, if it can do so for a program from another process too."""
         return None

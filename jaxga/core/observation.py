@@ -1,6 +1,7 @@
 """What a rule is shown of each generation."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -30,6 +31,23 @@ class Observation(Module):
     sign: Scalar = 1.0
     feasible: bool | Array = True
     signals: dict[str, Array] = dataclasses.field(default_factory=dict)
+
+
+class FrontObservation(Observation):
+    """With several objectives. It refuses any rule that looks for one best value."""
+
+    def __getattribute__(self, name: str) -> Any:
+        if name in ("best", "costs"):
+            raise ValueError(
+                "stop needs a single best value, which several objectives do not have; leave it out, "
+                "or use a budget: jaxga.stop.Generations, jaxga.stop.Evaluations or max_evaluations"
+            )
+        return super().__getattribute__(name)
+
+
+def coarsest_resolution(scale: Array) -> Array:
+    """Values that differ by more are different optima, if `scale` is the first spread of values."""
+    return max(1e-8, 100 * float(jnp.finfo(scale.dtype).eps)) * scale
 
 
 def rounding(cost: Array) -> Array:

@@ -1,12 +1,13 @@
 """Genomes with their costs."""
 
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxga.pytree import Module
+from jaxga.spaces import Space
 
 
 class Population(Module):
@@ -41,6 +42,21 @@ class Population(Module):
         return jax.tree.map(
             lambda own, new: jnp.where(where.reshape(-1, *[1] * (own.ndim - 1)), new, own), self, other
         )
+
+
+class Scored(Population):
+    """Members with several objectives, (n, m). Their costs tell only how feasible they are.
+
+    They keep the points that were evaluated, since decoding a genome again may round differently.
+    """
+
+    points: Any
+    values: Array
+
+    @classmethod
+    def blank(cls, genomes: Array, space: Space, objectives: int) -> "Scored":
+        values = jnp.full((len(genomes), objectives), jnp.inf, genomes.dtype)
+        return cls(genomes, values[:, 0], jax.vmap(space.decode)(genomes), values)
 
 
 def take(rows: Array, indices: Array) -> Array:

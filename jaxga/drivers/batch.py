@@ -78,7 +78,7 @@ def _run_share(
     lookout: Lookout | None,
 ) -> Result | None:
     workers = _plan(search, words, batch, runs, devices)
-    progress = Progress(len(runs), shown)
+    progress = Progress(len(runs), shown, not search.evaluator.objectives)
 
     def tick() -> None:
         progress.show(sum((worker.snapshot for worker in workers), Snapshot()))

@@ -15,7 +15,7 @@ from jaxga.drivers.lookout import Lookout
 from jaxga.drivers.placement import local_devices
 from jaxga.drivers.single import run_single
 from jaxga.drivers.supervisor import Supervisor
-from jaxga.engine.result import Interrupted, Result, without_spare_slots
+from jaxga.engine.result import Interrupted, Result
 from jaxga.engine.search import Search
 from jaxga.objectives.callback import host_functions
 
@@ -39,7 +39,7 @@ def run_eagerly(
 
     def present(result: Result) -> Result:
         result = jax.device_get(result)
-        result = without_spare_slots(result if batch is None else batch.arranged(result))
+        result = (result if batch is None else batch.arranged(result)).without_spare_room()
         # A host search is in float64, which a JAX array would lose at its next use.
         return result.replace(x=search.evaluator.space.label(result.x)) if hosted else jax.device_put(result)
 

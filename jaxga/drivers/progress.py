@@ -44,8 +44,8 @@ class Snapshot:
 class Progress:
     """Counts finished runs for a batch, and evaluations for one run, whose end nobody knows beforehand."""
 
-    def __init__(self, runs: int | None, shown: bool) -> None:
-        self._batch, self._bar = runs is not None, None
+    def __init__(self, runs: int | None, shown: bool, has_best: bool = True) -> None:
+        self._batch, self._bar, self._has_best = runs is not None, None, has_best
         self._next_line, self._has_compiled = _FIRST_LINE, False
         if shown:
             from tqdm.auto import tqdm
@@ -60,10 +60,8 @@ class Progress:
             return
         notes = ["compiling"] * (waiting := bool(compiling.threads))
         if snapshot.evaluations:
-            notes += [
-                f"best {snapshot.best[1]:.6g}",
-                *[f"{snapshot.evaluations:,} evaluations"] * self._batch,
-            ]
+            notes += [f"best {snapshot.best[1]:.6g}"] * self._has_best
+            notes += [f"{snapshot.evaluations:,} evaluations"] * self._batch
         self._bar.set_postfix_str(", ".join(notes), refresh=False)
         self._bar.update((snapshot.ended if self._batch else snapshot.evaluations) - self._bar.n)
         if not self._logged:
@@ -89,6 +87,5 @@ class _Unseen(io.TextIOBase):
 
 def print_progress(generation: Any, evaluations: Any, value: Any) -> None:
     """A line in place of the bar, from inside the user's `jit`, where no bar could be closed."""
-    print(
-        f"generation {int(generation):,}: best {value:.6g}, {int(evaluations):,} evaluations", file=sys.stderr
-    )
+    best = "" if value is None else f"best {value:.6g}, "
+    print(f"generation {int(generation):,}: {best}{int(evaluations):,} evaluations", file=sys.stderr)

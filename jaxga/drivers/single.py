@@ -50,9 +50,9 @@ def run_single(
             if lookout is not None and taken and not snapshot.ended:
                 lookout.show(placed.result(state))
         result = jax.block_until_ready(placed.result(state if snapshot.ended else interrupt(state)))
-        snapshot = Snapshot(1, int(result.nfev), (0, float(np.asarray(result.fun))))
+        snapshot = Snapshot(1, int(result.nfev), (0, float(np.asarray(result.fun).flat[0])))
 
-    progress = Progress(None, shown)
+    progress = Progress(None, shown, not search.evaluator.objectives)
     try:
         supervisor.run([work], lambda: progress.show(snapshot))
         progress.show(snapshot)

@@ -37,7 +37,9 @@ def _run(search: Search, words: Array, runs: int | None, shown: bool) -> Result:
 
     def advance_and_print(state: State) -> State:
         state = each(lambda state: advance(state, _STEPS_BETWEEN_LINES))(state)
-        value = jnp.ravel(state.fun)[jnp.argmin(state.tally.best.cost)]
+        value = (
+            None if search.evaluator.objectives else jnp.ravel(state.fun)[jnp.argmin(state.tally.best.cost)]
+        )
         jax.debug.callback(print_progress, jnp.max(state.nit), jnp.max(state.nfev), value)
         return state
 

@@ -17,7 +17,7 @@ from jax import Array
 from jaxga import random
 from jaxga.checks import is_traced
 from jaxga.engine import estimate, status
-from jaxga.engine.result import Result, without_spare_slots
+from jaxga.engine.result import Result
 from jaxga.engine.search import Search, State
 from jaxga.objectives.constraints import fill_slots
 from jaxga.objectives.script import Script, ScriptedTally
@@ -97,7 +97,9 @@ class AskTell(Module):
         runs = np.shape(_checked(state).steps)
         dtype = self.search.evaluator.space.dtype
         blank, slots = np.zeros((*runs, self.width), dtype), np.zeros((*runs, self.width, self._slots), dtype)
-        _, trials = each_run(_exchange, self, state, Script(blank, blank, np.zeros(runs, np.int32), slots))
+        terms = np.zeros((*blank.shape, self._objectives), dtype) if self._objectives else None
+        script = Script(blank, blank, np.zeros(runs, np.int32), slots, terms)
+        _, trials = each_run(_exchange, self, state, script)
         return trials if is_traced(trials) else self._labelled(jax.device_get(trials))
 
     @own_arithmetic()
@@ -107,9 +109,10 @@ class AskTell(Module):
         Args:
             state: The state whose trials were evaluated.
             values: A number for each trial, or for each row of `trials.x`. NaN marks a failure, and is worst.
+                With several objectives, a row of numbers for each.
             constraints: For a constrained search, the constraints' values in the same order.
         """
-        values = _as_numbers("values", values, "biuf")
+        values, terms = self._split(_as_numbers("values", values, "biuf"))
         constraints = self._constraints(constraints, values)
         block, dtype = (*np.shape(_checked(state).steps), self.width), self.search.evaluator.space.dtype
         if values.shape != block:
@@ -118,22 +121,27 @@ class AskTell(Module):
                 listed = "" if is_traced(valid) else f"{np.sum(valid)} numbers, one for each trial, or "
                 raise ValueError(
                     f"values must be {listed}an array of shape {block} like trials.valid, "
-                    f"got shape {values.shape}"
+                    f"got shape {values.shape}" + ", the objectives aside" * (terms is not None)
                 )
-            values, constraints = (_spread(told, np.asarray(valid)) for told in (values, constraints))
+            values, terms, constraints = jax.tree.map(
+                lambda told: _spread(told, np.asarray(valid)), (values, terms, constraints)
+            )
         violations = constraints.clip(min=0).sum(axis=-1)
         with np.errstate(over="ignore"):
-            values, constraints = values.astype(dtype), constraints.astype(dtype)
+            values, terms, constraints = jax.tree.map(
+                lambda told: told.astype(dtype), (values, terms, constraints)
+            )
             # However slight a violation is, it must not round to zero.
             violations = violations.astype(dtype).clip(min=(violations > 0) * np.finfo(dtype).tiny)
         slots = fill_slots(constraints, self._slots) if self._slots else constraints
-        script = Script(values, violations.astype(dtype), np.full(block[:-1], self.width, np.int32), slots)
+        told = np.full(block[:-1], self.width, np.int32)
+        script = Script(values, violations.astype(dtype), told, slots, terms)
         return each_run(_exchange, self, state, script)[0]
 
     def result(self, state: State) -> Result:
         """The outcome so far."""
         result = each_run(_result, self, _checked(state))
-        return result if is_traced(result) else self._labelled(without_spare_slots(result))
+        return result if is_traced(result) else self._labelled(result.without_spare_room())
 
     def without_estimate(self, state: State) -> State:
         """The state with its final estimate, if it has one, still to be made."""
@@ -149,6 +157,23 @@ class AskTell(Module):
     @property
     def _slots(self) -> int:
         return self.search.evaluator.constraint_count
+
+    @property
+    def _objectives(self) -> int:
+        return self.search.evaluator.objectives
+
+    def _split(self, values: Any) -> tuple[Any, Any]:
+        """One value for each point, and any several objectives of which that is the sum."""
+        if not self._objectives:
+            return values, None
+        terms = values.reshape(0, self._objectives) if values.size == 0 else values
+        if terms.ndim < 2 or terms.shape[-1] != self._objectives:
+            raise ValueError(
+                f"values must have a row of {self._objectives} objectives for each trial, "
+                f"got shape {terms.shape}"
+            )
+        with np.errstate(invalid="ignore", over="ignore"):
+            return terms.astype(self.search.evaluator.space.dtype).sum(axis=-1), terms
 
     def _constraints(self, constraints: Any, values: Any) -> Any:
         """A row of them for each value."""
@@ -243,8 +268,7 @@ def _refuse_derivative(primals: Any, tangents: Any) -> Any:
 
 def _exchange(asking: AskTell, state: State, script: Script) -> tuple[State, Trials]:
     """The next state if all values are told, and the trials if none is. So one compiled program does both."""
-    values, violations, constraints = _underived((script.values, script.violations, script.constraints))
-    script = Script(values, violations, script.told, constraints)
+    script = _underived(script.replace(told=None)).replace(told=script.told)
     stepped: Any = asking.search.step(_scripted(asking, state, script))
     points, wanted = stepped.tally.points, stepped.tally.wanted
     stepped = stepped.replace(tally=stepped.tally.plain())

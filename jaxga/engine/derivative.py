@@ -67,6 +67,7 @@ def _moves(tangent: Any) -> bool:
 
 def _check_defined(evaluator: Evaluator) -> None:
     obstacles = [
+        (evaluator.objectives > 0, "it is a front; minimize a weighted sum of the objectives instead"),
         (not evaluator.objective.on_device, "fun runs on the host; write it with jax.numpy"),
         (not evaluator.space.is_real, "bounds has discrete variables; fix them and search the real ones"),
         (evaluator.noisy, "fun is noisy; average over fixed keys passed in args"),

@@ -12,7 +12,7 @@ from jaxga.checks import is_traced
 from jaxga.core.rule import Reason
 from jaxga.engine.history import History
 from jaxga.engine.status import CAPPED, NO_FINITE_VALUE, TIMED_OUT
-from jaxga.objectives.constraints import SPARE
+from jaxga.objectives.constraints import without_spare
 from jaxga.pytree import Module, static
 
 _FAILING = ", so little of the box was seen; check the function, the bounds and any timeout."
@@ -54,6 +54,13 @@ class Result(Module):
     constraints: Array | None = None
     active: Array | None = None
     nfail: Array | None = None
+
+    def without_spare_room(self) -> "Result":
+        """With an entry for each constraint, where a program has had to leave room for more."""
+        if self.constraints is None or self.active is None:
+            return self
+        constraints = without_spare(self.constraints)
+        return self.replace(constraints=constraints, active=self.active[..., : constraints.shape[-1]])
 
     @property
     def violated(self) -> Array | None:
@@ -118,7 +125,7 @@ class Result(Module):
 
     def __getitem__(self, index: Any) -> "Result":
         """Some runs of a batch."""
-        if self.fun.ndim == 0:
+        if np.ndim(self.status) == 0:
             raise TypeError("this Result holds one run, so it cannot be indexed; read result.x or result.fun")
         if isinstance(index, int | np.integer) and not -len(self.fun) <= index < len(self.fun):
             raise IndexError(f"run {index} is out of range for a batch of {len(self.fun)}")
@@ -127,15 +134,15 @@ class Result(Module):
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.fun, jax.Array | np.ndarray | np.generic):
             return f"Result(x={self.x!r}, fun={self.fun!r}, status={self.status!r}, ...)"
-        rows = self._describe_batch() if self.fun.ndim else self._describe_run()
+        rows = self._describe_batch() if np.ndim(self.status) else self._describe_run()
         return "\n".join(f"{name:>9}: " + text.replace("\n", "\n" + " " * 11) for name, text in rows.items())
 
     def _describe_point(self) -> dict[str, str]:
         with np.printoptions(precision=8, threshold=40, linewidth=88):
-            rows = {"x": _verbatim(self.x)}
+            rows = {"x": verbatim(self.x)}
         if self.fit is not None:
             with np.printoptions(formatter={"float": "{:.2g}".format}, threshold=40, linewidth=88):
-                rows["±"] = _verbatim(self.fit.stderr, brief=True)
+                rows["±"] = verbatim(self.fit.stderr, brief=True)
         rows["fun"] = _format(self.fun)
         if self.stderr is not None:
             rows["fun"] += f" ± {float(self.stderr):.2g}"
@@ -153,38 +160,29 @@ class Result(Module):
         counts = ("nfev", *["nfail"] * bool(self.nfail), "njev", "nit")
         return rows | {name: f"{int(getattr(self, name)):,}" for name in counts}
 
-    def _describe_batch(self) -> dict[str, str]:
-        values, spent = np.asarray(self.fun), np.asarray(self.nfev)
+    def _describe_values(self) -> dict[str, str]:
+        values, best = np.asarray(self.fun), self.best._describe_point()
         with np.errstate(all="ignore"):  # the middle values may be infinite
             low, middle, high = (_format(statistic(values)) for statistic in (np.min, np.median, np.max))
+        rows = {f"best {name}" if name in ("x", "fun") else name: text for name, text in best.items()}
+        return rows | {"fun": f"median {middle}, from {low} to {high}"}
+
+    def _describe_batch(self) -> dict[str, str]:
+        spent = np.asarray(self.nfev)
         return {
-            "runs": f"{values.size:,}",
-            **{
-                f"best {name}" if name in ("x", "fun") else name: text
-                for name, text in self.best._describe_point().items()
-            },
-            "fun": f"median {middle}, from {low} to {high}",
+            "runs": f"{spent.size:,}",
+            **self._describe_values(),
             "nfev": f"median {np.median(spent):,.0f}, from {spent.min():,} to {spent.max():,}",
-            "success": f"{int(np.sum(np.asarray(self.success))):,} of {values.size:,}",
+            "success": f"{int(np.sum(np.asarray(self.success))):,} of {spent.size:,}",
             "message": self.message,
         }
-
-
-def without_spare_slots(result: Result) -> Result:
-    """With an entry for each constraint, where a program has had to leave room for more."""
-    if result.constraints is None or result.active is None or is_traced(result):
-        return result
-    values = np.asarray(result.constraints).reshape(-1, result.constraints.shape[-1] or 1)
-    spare = np.any(values == SPARE, axis=0)
-    count = int(np.argmax(spare)) if spare.any() else None
-    return result.replace(constraints=result.constraints[..., :count], active=result.active[..., :count])
 
 
 def _format(value: Any) -> str:
     return f"{float(value):.{7 if value.dtype == np.float32 else 12}g}"
 
 
-def _verbatim(tree: Any, brief: bool = False) -> str:
+def verbatim(tree: Any, brief: bool = False) -> str:
     return repr(jax.tree.map(lambda leaf: _Verbatim(np.asarray(leaf), brief), tree))
 
 

@@ -11,10 +11,11 @@ from jaxga import random
 from jaxga.checks import MAX_COUNT
 from jaxga.core.algorithm import Algorithm
 from jaxga.core.evaluator import Evaluator, Tally
-from jaxga.core.observation import Observation
+from jaxga.core.observation import FrontObservation, Observation
 from jaxga.core.rule import Rule, initial_state
 from jaxga.engine import estimate, fit, status
 from jaxga.engine.derivative import frozen, with_derivatives
+from jaxga.engine.front import Front
 from jaxga.engine.history import Recorder
 from jaxga.engine.result import Result
 from jaxga.pytree import Module, select, static
@@ -84,7 +85,7 @@ class Search(Module):
 
 def observe(search: Search, algorithm_state: Any, tally: Tally, generation: Array) -> Observation:
     population = search.algorithm.members(algorithm_state)
-    return Observation(
+    return (FrontObservation if search.evaluator.objectives else Observation)(
         generation=generation,
         evaluations=tally.evaluations,
         best=tally.best.cost,
@@ -193,7 +194,7 @@ def _result(search: Search, state: State) -> Result:
     code = jnp.where(tally.halted | (state.status == status.INTERRUPTED), status.INTERRUPTED, code)
     code = jnp.where(state.running, status.RUNNING, code).astype(np.int32)
     reasons = status.all_reasons(search.stop)
-    return Result(
+    result = Result(
         x=best.x,
         fun=best.value,
         success=jnp.any(code == np.array([reason.status for reason in reasons if reason.success])),
@@ -213,3 +214,6 @@ def _result(search: Search, state: State) -> Result:
         if tally.gauge is None or best.constraints is None
         else tally.gauge.is_active(best.constraints),
     )
+    if evaluator.objectives:
+        return Front.of(result, *search.algorithm.front(state.algorithm, evaluator), best)
+    return result

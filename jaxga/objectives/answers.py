@@ -6,8 +6,9 @@ import jax
 import numpy as np
 
 from jaxga.objectives.constraints import fill_slots
-from jaxga.objectives.host import read_constraints, read_residuals, read_values
+from jaxga.objectives.host import read_constraints, read_objectives, read_residuals, read_values
 from jaxga.objectives.residuals import in_own_basis
+from jaxga.objectives.several import Objectives
 from jaxga.objectives.timeouts import Lost
 
 DONE, HALTED, RECALLED = range(1, 4)  # what has become of a point that was wanted
@@ -39,9 +40,16 @@ class Answers:
     """Fills in `values` and `flags`, which have a row for each point."""
 
     def __init__(
-        self, role: str, block: Block, values: np.ndarray, flags: np.ndarray, journal: AnswerStore | None
+        self,
+        role: str,
+        block: Block,
+        values: np.ndarray,
+        flags: np.ndarray,
+        journal: AnswerStore | None,
+        objectives: Objectives | None,
     ) -> None:
         self.role, self.block, self.values, self.flags, self.journal = role, block, values, flags, journal
+        self.objectives = objectives
 
     def replay(self) -> np.ndarray:
         """Take what the journal has, and give the places of the rest."""
@@ -64,6 +72,8 @@ class Answers:
     def _read(self, output: Any, rows: Any, places: Any) -> None:
         if self.role == "fun":
             self.values[places, 0] = read_values(output, rows)
+        elif self.objectives is not None:
+            self.values[places] = self.objectives.in_slots(read_objectives(output, rows))
         elif self.role == "residuals":
             self.values[places, 0] = _sum_of_squares(read_residuals(output, rows))
         else:
@@ -88,10 +98,8 @@ class Answers:
 class ResidualAnswers(Answers):
     """Keeps every residual, and at the end puts their stand-ins after each point's sum and their number."""
 
-    def __init__(
-        self, role: str, block: Block, values: np.ndarray, flags: np.ndarray, journal: AnswerStore | None
-    ) -> None:
-        super().__init__(role, block, values[:, :2], flags, journal)
+    def __init__(self, role: str, block: Block, values: np.ndarray, *more: Any) -> None:
+        super().__init__(role, block, values[:, :2], *more)
         self._stand_ins, self._vectors = values[:, 2:], dict[int, np.ndarray]()
 
     def finish(self) -> None:

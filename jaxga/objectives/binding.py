@@ -13,6 +13,7 @@ from jaxga.objectives.data_sets import DataSets
 from jaxga.objectives.dispatch import Dispatcher, Raised
 from jaxga.objectives.host import Host
 from jaxga.objectives.memo import Memo
+from jaxga.objectives.several import Objectives
 from jaxga.settings import Settings
 from jaxga.spaces import Space
 from jaxga.tracing.arguments import Template
@@ -40,6 +41,7 @@ class Binding:
     memo: Memo = dataclasses.field(default_factory=Memo)
     data: DataSets | None = None  # in place of `args`, in a batch with `in_axes`
     failures: dict[int, Exception | None] = dataclasses.field(default_factory=dict)  # by data set
+    objectives: Objectives | None = None  # if there are several
 
     def warn_once(self) -> None:
         if self.obstacle and not self.warned:
@@ -88,7 +90,7 @@ class Binding:
         """
         whole_residuals = self.role == "residuals" and values.shape[1] > 1
         answers = (ResidualAnswers if whole_residuals else Answers)(
-            self.role, block, values, flags, self.journal
+            self.role, block, values, flags, self.journal, self.objectives
         )
         todo = answers.replay()
 

@@ -34,9 +34,10 @@ class HostFunction(Function):
 
     token: Any
     traced_args: list[Any]
-    slots: int = static()  # for constraints; else 0
+    slots: int = static()  # for constraints or several objectives; else 0
     squared: bool = static()  # it gives residuals
     supervised: bool = static()  # one of our drivers runs the program
+    several: bool = static()  # it gives objectives
     data_set: Any = None  # its number
     moment: Any = None  # the run's seed and its count of evaluations, if it recalls answers
 
@@ -49,8 +50,14 @@ class HostFunction(Function):
             template, traced = Template.split(binding.args, lambda leaf: isinstance(leaf, jax.core.Tracer))
             if traced:
                 binding.args, binding.template = None, template
-        slots = slots_for(binding.space.size) * (binding.role == "constraints")
-        return cls(np.uint32(token), traced, slots, binding.role == "residuals", binding.delegate is not None)
+        role, supervised = binding.role, binding.delegate is not None
+        slots = binding.objectives.slots if binding.objectives else 0
+        slots = slots_for(binding.space.size) if role == "constraints" else slots
+        return cls(np.uint32(token), traced, slots, role == "residuals", supervised, role == "objectives")
+
+    @property
+    def objectives(self) -> int:
+        return self.slots * self.several
 
     @property
     def has_residuals(self) -> bool:

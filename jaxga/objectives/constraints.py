@@ -23,6 +23,12 @@ def slots_for(genes: int) -> int:
     return min(_FEWEST_SLOTS + _SLOTS_PER_GENE * genes, _MOST_SLOTS)
 
 
+def without_spare(slots: Any) -> Any:
+    """Along the last axis, up to the first slot that is spare in any row."""
+    spare = np.any(np.asarray(slots).reshape(-1, slots.shape[-1] or 1) == SPARE, axis=0)
+    return slots[..., : int(np.argmax(spare))] if spare.any() else slots
+
+
 def fill_slots(constraints: Any, slots: int) -> Any:
     """Along the last axis. Spare slots always hold, and the last takes the worst of any that do not fit."""
     xp = jnp if isinstance(constraints, jax.Array) else np

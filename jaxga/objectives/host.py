@@ -67,7 +67,10 @@ def read_values(output: Any, rows: Any) -> Any:
         raise TypeError(f"fun must return real numbers, got {output!r}{remedy_for_none(output)}")
     if isinstance(rows, int):
         if values.size != 1:
-            raise ValueError(f"fun must return one scalar, got shape {values.shape}; reduce it, say with sum")
+            raise ValueError(
+                f"fun must return one scalar, got shape {values.shape}; "
+                "reduce it, say with sum, or use pareto"
+            )
         return values.item()
     if values.shape != rows.shape:
         raise ValueError(
@@ -80,6 +83,10 @@ def read_values(output: Any, rows: Any) -> Any:
 def read_constraints(output: Any, rows: Any) -> np.ndarray:
     """The constraints' values along a last axis, likewise."""
     return _read_terms(output, rows, "constraints", "numbers that are ≤ 0 where feasible")
+
+
+def read_objectives(output: Any, rows: Any) -> np.ndarray:
+    return _read_terms(output, rows, "fun", "a real number for each objective")
 
 
 def read_residuals(output: Any, rows: Any) -> np.ndarray:

@@ -61,6 +61,10 @@ class JaxFunction(Function):
     def has_residuals(self) -> bool:
         return self.role == "residuals"
 
+    @property
+    def objectives(self) -> int:
+        return self.terms * (self.role == "objectives")
+
     def reading(self, data_set: DataSet) -> "JaxFunction":
         rows = dict(zip(self.mapped, data_set.rows, strict=True))
         return self.replace(data=[rows.get(*pair) for pair in enumerate(self.data)])
@@ -102,7 +106,9 @@ def _check_output(output: Any, role: str) -> None:
             raise ValueError("fun must return one scalar, got None; return it, or nan where a call fails")
         if not hasattr(output, "shape") or math.prod(output.shape) != 1:
             found = f"shape {output.shape}" if hasattr(output, "shape") else repr(output)
-            raise ValueError(f"fun must return one scalar, got {found}; reduce it, say with jnp.sum")
+            raise ValueError(
+                f"fun must return one scalar, got {found}; reduce it, say with jnp.sum, or use pareto"
+            )
     elif output is None:
         wanted = "an array that is ≤ 0 where feasible" if role == "constraints" else "an array"
         raise ValueError(f"{role} must return {wanted}, got None")

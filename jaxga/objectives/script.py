@@ -10,7 +10,7 @@ from jax import Array
 from jaxga.core.evaluator import Evaluator, Tally
 from jaxga.core.function import Answer, Function
 from jaxga.objectives.constraints import slots_for
-from jaxga.pytree import Module
+from jaxga.pytree import Module, static
 from jaxga.spaces import Space
 
 
@@ -21,11 +21,13 @@ class Script(Module):
     violations: Any
     told: Any
     constraints: Any  # each one's value
+    terms: Any = None  # several objectives
 
     @classmethod
     def empty(cls, length: int, evaluator: Evaluator) -> "Script":
         rows = jnp.zeros((length, 1 + evaluator.constraint_count), evaluator.space.dtype)
-        return cls(rows[:, 0], rows[:, 0], jnp.int32(0), rows[:, 1:])
+        terms = jnp.zeros((length, evaluator.objectives), rows.dtype) if evaluator.objectives else None
+        return cls(rows[:, 0], rows[:, 0], jnp.int32(0), rows[:, 1:], terms)
 
     def extend(self, more: "Script", count: Array) -> "Script":
         """With the first `count` outcomes of `more`."""
@@ -35,6 +37,14 @@ class Script(Module):
             for name in ("values", "violations", "constraints")
         )
         return Script(values, violations, self.told + count, constraints)
+
+
+class ToldObjectives(Function):
+    count: int = static()
+
+    @property
+    def objectives(self) -> int:
+        return self.count
 
 
 class ToldConstraints(Function):
@@ -70,8 +80,9 @@ class ScriptedEvaluator(Evaluator):
             wanted=tally.wanted + jnp.sum(slots < width, dtype=np.int32),
             halted=tally.halted | jnp.any(unknown),
         )
-        known, told = valid & ~unknown, (script.values, script.violations, script.constraints)
-        values, violations, constraints = jax.tree.map(lambda rows: rows.at[places].get(mode="clip"), told)
-        answer = Answer(values, known, terms=values[:, None] if whole else None)
-        checked = Answer(violations, known, terms=constraints)
+        known, told = valid & ~unknown, script.replace(told=None)
+        told = jax.tree.map(lambda rows: rows.at[places].get(mode="clip"), told)
+        terms = told.values[:, None] if told.terms is None else told.terms
+        answer = Answer(told.values, known, terms=terms if whole else None)
+        checked = Answer(told.violations, known, terms=told.constraints)
         return answer, None if self.constraints is None else checked, tally

@@ -4,11 +4,10 @@ import inspect
 from typing import Any
 
 from jaxga.checks import check_choice, check_size, nearest
-from jaxga.problems import andi, engineering, gaglm, markov, pga, scalable, tsoulos
-from jaxga.problems.problem import Problem
+from jaxga.problems import andi, engineering, gaglm, markov, pga, scalable, several, tsoulos
 from jaxga.problems.shifting import shifted
 
-SUITES = {
+SUITES: dict[str, dict[str, Any]] = {
     "scalable": scalable.SUITE,
     "tsoulos": tsoulos.SUITE,
     "andi": andi.SUITE,
@@ -16,6 +15,7 @@ SUITES = {
     "markov": markov.SUITE,
     "pga": pga.SUITE,
     "engineering": engineering.SUITE,
+    "pareto": several.SUITE,
 }
 BUILDERS = {name: build for suite in SUITES.values() for name, build in suite.items()}
 LABELS = {name: name.removeprefix("tsoulos-").upper() for name in tsoulos.SUITE} | {
@@ -24,18 +24,18 @@ LABELS = {name: name.removeprefix("tsoulos-").upper() for name in tsoulos.SUITE}
 
 
 def names(suite: str | None = None) -> list[str]:
-    """The names of all problems, or of one suite in its paper's order.
+    """The names of all problems with one objective, or of one suite in its paper's order.
 
-    The suites are "scalable", "tsoulos", "andi", "gaglm", "markov", "pga" and "engineering".
+    The suites are "scalable", "tsoulos", "andi", "gaglm", "markov", "pga", "engineering" and "pareto".
     """
     if suite is None:
-        return list(BUILDERS)
+        return [name for name in BUILDERS if name not in several.SUITE]
     check_choice("suite", suite, SUITES)
     return list(SUITES[suite])
 
 
-def get(name: str, dim: int | None = None, shift: int | None = None, **parameters: Any) -> Problem:
-    """Build a test problem.
+def get(name: str, dim: int | None = None, shift: int | None = None, **parameters: Any) -> Any:
+    """Build a `Problem`, or for the suite "pareto" a `FrontProblem`.
 
     Args:
         name: One of `names()`. Letter case and the difference between - and _ do not matter.
@@ -50,6 +50,10 @@ def get(name: str, dim: int | None = None, shift: int | None = None, **parameter
     for parameter, value in parameters.items():
         _check_parameter(name, parameter, value)
     recipe = BUILDERS[name](**parameters)
+    if name in several.SUITE:
+        if shift is not None:
+            raise ValueError(f"the front of {name} cannot be moved, got shift={shift!r}; leave it out")
+        return recipe
     problem = recipe.problem(name, LABELS.get(name, name))
     if shift is None:
         return problem
@@ -77,7 +81,7 @@ def _check_parameter(name: str, parameter: str, value: Any) -> None:
     if parameter in own:
         return
     if parameter == "dim":
-        other = nearest(name, [other for other in BUILDERS if "dim" in _parameters_of(other)])
+        other = nearest(name, [other for other in names() if "dim" in _parameters_of(other)])
         raise ValueError(
             f"{name} has a fixed size of {get(name).dim}, got dim={value!r}; "
             f"leave dim out, or choose a scalable problem such as {other!r}"

@@ -36,6 +36,9 @@ class Agreement(Rule):
     def __post_init__(self) -> None:
         check_count("confirmations", self.confirmations)
 
+    def specialize(self, algorithm: Any) -> Rule:
+        return FrontAgreement(self.confirmations) if algorithm.keeps_front else self
+
     def update(self, state: Any, seen: Observation) -> tuple[Any, Any]:
         agreeing, nearby, dissenting = (seen.signals[name] for name in self.needs)
         rivalled = (dissenting > 0) | seen.signals.get("rugged", False)
@@ -57,3 +60,13 @@ class Agreement(Rule):
     def reasons(self) -> tuple[Reason, ...]:
         message = "Independent epochs agreed on the best value. That is evidence, not proof."
         return (Reason("agreement", message, success=True, status=20), FLAT_LANDSCAPE)
+
+
+class FrontAgreement(Agreement):
+    """With several objectives, an epoch agrees if it reaches the known front and adds next to nothing."""
+
+    @property
+    def reasons(self) -> tuple[Reason, ...]:
+        agreement, flat = super().reasons
+        message = "Fresh epochs reached the front and added next to nothing. That is evidence, not proof."
+        return agreement._replace(message=message), flat

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxga.checks import check_count
-from jaxga.core.observation import Observation, rounding
+from jaxga.core.observation import Observation, coarsest_resolution, rounding
 from jaxga.core.rule import Reason, Rule
 from jaxga.pytree import Count
 
@@ -33,11 +33,6 @@ def width(genomes: Array) -> Array:
 def confirming_width(dtype: jnp.dtype) -> float:
     """The width at which a population has surely chosen its optimum."""
     return max(2e-5, 500 * float(jnp.finfo(dtype).eps))
-
-
-def coarsest_resolution(scale: Array) -> Array:
-    """Values that differ by more are different optima, if `scale` is the first spread of values."""
-    return max(1e-8, 100 * float(jnp.finfo(scale.dtype).eps)) * scale
 
 
 class Converged(Rule):

@@ -36,6 +36,8 @@ ALGORITHMS = {
     "RankGA": case(algorithms.RankGA(50, 0.5, mutation=operators.Multiscale(decades=2)), crossover_rate=0.9),
 }
 
+FRONT_ALGORITHMS = {"Auto": ALGORITHMS["Auto"], "NSGA2": case(algorithms.NSGA2(), crossover_rate=0.5)}
+
 # The retuned rule is the more patient one.
 RULES = {
     "Generations": case(stop.Generations(10), limit=20),

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import jaxga
 from jaxga import algorithms, stop
 from jaxga.engine.status import all_reasons
-from tests.contract.cases import ALGORITHMS, RULES
+from tests.contract.cases import ALGORITHMS, FRONT_ALGORITHMS, RULES
 from tests.contract.on_device import assert_same
 
 
@@ -22,7 +22,7 @@ def test_every_public_algorithm_is_a_case_and_some_file_runs_it():
         importlib.import_module(f"tests.contract.{path.stem}")
         for path in Path(__file__).parent.glob("test_*.py")
     ]
-    assert {type(case.usual).__name__ for case in ALGORITHMS.values()} == expected
+    assert {type(case.usual).__name__ for case in (ALGORITHMS | FRONT_ALGORITHMS).values()} == expected
     assert sorted(name for file in files for name in getattr(file, "NAMES", [])) == sorted(ALGORITHMS)
 
 

@@ -1,5 +1,7 @@
 from typing import Any
 
+import numpy as np
+
 from jaxga.algorithms.auto import screening
 from jaxga.algorithms.auto.abreast.restarts import MAX_WORKERS, Abreast
 from jaxga.algorithms.auto.anneal import Anneal
@@ -9,6 +11,8 @@ from jaxga.algorithms.auto.descend import Descend
 from jaxga.algorithms.auto.epoch import Stages
 from jaxga.algorithms.auto.exhaust import Exhaust
 from jaxga.algorithms.auto.explore import Explore
+from jaxga.algorithms.auto.front.epochs import FrontEpochs
+from jaxga.algorithms.auto.front.probe import starting_at
 from jaxga.algorithms.auto.guess import Guess
 from jaxga.algorithms.auto.hop import Hop
 from jaxga.algorithms.auto.kick import Kick
@@ -65,6 +69,8 @@ class Auto(Algorithm):
 
     def specialize(self, evaluator: Evaluator) -> Algorithm:
         space = evaluator.space
+        if evaluator.objectives:
+            return FrontEpochs.of(_probe_recipe(evaluator), self.confirmations, self.workers, evaluator)
         if space.size > MAX_GENES:
             members = self.workers * -(-GA().population // self.workers)
             ga = GA(members, polish=_gradient_descent(evaluator))
@@ -151,6 +157,19 @@ def recipe(evaluator: Evaluator, workers: int = 1) -> Stages:
     if "multistart" in stages:
         late |= {"de", "converge"}
     return Stages.of(stages, openers, funds, "multistart", "guess", late)
+
+
+def _probe_recipe(evaluator: Evaluator) -> Stages:
+    """For one point of a front, from a given start."""
+    space = evaluator.space
+    if space.size > MAX_GENES:
+        raise ValueError(
+            f"for several objectives, the default algorithm takes at most {MAX_GENES:,} variables, "
+            f"got {space.size:,}; use algorithm=jaxga.algorithms.NSGA2()"
+        )
+    guided = evaluator.replace(space=starting_at(space, np.zeros(space.size)))
+    # The front is listed as a whole, and the rare stages are not worth their time to compile.
+    return recipe(guided).without("exhaust", "hop", "cliff")
 
 
 def _exact_descent(evaluator: Evaluator) -> LocalSearch | None:

@@ -9,10 +9,11 @@ from jaxga.algorithms.auto.findings import CLOSE, Findings
 from jaxga.algorithms.auto.stage import Stage
 from jaxga.algorithms.evidence import AGREEING_RESOLUTIONS
 from jaxga.core.evaluator import Best, Evaluator, Tally
+from jaxga.core.observation import coarsest_resolution
 from jaxga.local import LocalSearch
 from jaxga.pytree import Module, select, static
 from jaxga.spaces import Space
-from jaxga.stop.converged import coarsest_resolution, confirming_width
+from jaxga.stop.converged import confirming_width
 
 # A detour that has not passed the epoch's outcome after this many steps is crawling, and is given up.
 _DETOUR_STEPS = 300

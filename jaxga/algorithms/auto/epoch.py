@@ -80,6 +80,10 @@ class Stages(Algorithm):
         turns = tuple(name for name in openers if name in stages)
         return cls(tuple(stages.values()), funds, tuple(stages), turns, calm, first or calm, frozenset(late))
 
+    def without(self, *names: str) -> "Stages":
+        kept = {name: stage for name, stage in self._named() if name not in names}
+        return self.of(kept, self.openers, self.funds, self.calm_opener, self.first_opener, self.late)
+
     def _named(self) -> Iterator[tuple[str, Stage]]:
         return zip(self.names, self.stages, strict=True)
 

@@ -46,22 +46,28 @@ class Exhaust(Stage):
     def takes_over(self, state: ExhaustState, evaluator: Evaluator) -> Array:
         return state.whole & (_count(evaluator.space) <= jnp.minimum(evaluator.limit, MOST_POINTS))
 
-    def step(
-        self, state: ExhaustState, findings: Findings, tally: Tally, key: Array, evaluator: Evaluator
-    ) -> tuple[ExhaustState, Findings, Tally]:
+    def next_points(
+        self, state: ExhaustState, tally: Tally, evaluator: Evaluator
+    ) -> tuple[ExhaustState, Array, Array]:
+        """The state after the next block, that block's genomes, and which of them are needed."""
         space, places = evaluator.space, state.tried + jnp.arange(self.block, dtype=np.int32)
         count = jnp.minimum(_count(space), MOST_POINTS).astype(np.int32)
         if space.starts is None:
             numbers = (state.offset + places * _STRIDE) % count
         else:
             numbers = _guesses_first(space, count, state.offset)[places]
-        genomes = _genomes(space, numbers)
         # A checkpoint may have been resumed under a lower cap.
         whole = state.whole & (evaluator.remaining(tally) >= jnp.sum(places < count))
-        costs, tally = evaluator(tally, genomes, places < count)
-        lowest = Population(genomes, costs).best(findings.members.size)
         state = ExhaustState(whole, state.offset, places[-1] + 1, places[-1] + 1 >= count)
-        return state, findings.replace(members=lowest, proved=state.done & whole), tally
+        return state, _genomes(space, numbers), places < count
+
+    def step(
+        self, state: ExhaustState, findings: Findings, tally: Tally, key: Array, evaluator: Evaluator
+    ) -> tuple[ExhaustState, Findings, Tally]:
+        state, genomes, valid = self.next_points(state, tally, evaluator)
+        costs, tally = evaluator(tally, genomes, valid)
+        lowest = Population(genomes, costs).best(findings.members.size)
+        return state, findings.replace(members=lowest, proved=state.done & state.whole), tally
 
     def conclude(
         self, state: ExhaustState, findings: Findings, best: Best, evaluator: Evaluator

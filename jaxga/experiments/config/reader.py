@@ -260,6 +260,8 @@ def _built(kind: type, call: Call) -> tuple[str, Any]:
 
 def _task(loader: tasks.Loader, shared: dict[str, Any], call: Call) -> tuple[str, tasks.Task]:
     task = loader.task(Call(call.name, (), shared | call.named) if tasks.is_file(call) else call)
+    if task.pareto:
+        raise ValueError(f"a sweep compares single values, and {call.name} has a front; use jaxga run")
     if tasks.is_file(call):
         with quietly():  # faults of the bounds or the objective, which no other pairing would mend
             jaxga.search(**task.arguments, algorithm=GA(), residuals=task.residuals)

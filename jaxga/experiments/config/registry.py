@@ -137,13 +137,13 @@ def problem_parameters(name: str) -> dict[str, Any]:
 def resolve_problem(entry: Any) -> Call:
     """`resolve` for a built-in problem."""
     call = as_call(entry)
-    name = choose(call.name, problems.names(), "problem")
+    name = choose(call.name, BUILDERS, "problem")
     # The catalogue explains best why a problem takes no dim.
     known = list(dict.fromkeys([*problem_parameters(name), "dim"]))
     return Call(name, (), _name_arguments(name, call, known))
 
 
-def build_problem(entry: Any) -> problems.Problem:
+def build_problem(entry: Any) -> problems.Problem | problems.FrontProblem:
     call = resolve_problem(entry)
     return problems.get(call.name, **call.named)
 

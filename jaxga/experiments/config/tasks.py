@@ -24,7 +24,7 @@ from jaxga.objectives.host import Host
 from jaxga.objectives.noise import Noisy
 
 _FILE = re.compile(r"(?P<name>.+?\.py:[\w.]+)\s*(?P<arguments>\(.*\))?", re.DOTALL | re.IGNORECASE)
-_SWITCHES = ("maximize", "noisy", "host", "vectorized", "residuals")
+_SWITCHES = ("maximize", "noisy", "host", "vectorized", "residuals", "pareto")
 FILE_SETTINGS = (
     "bounds",
     "dim",
@@ -51,9 +51,12 @@ class Task:
     sources: tuple[Source, ...] = ()  # the user's files that define it
     residuals: bool = False  # `fun` gives them
     workers: Workers | None = None
+    pareto: bool = False  # `fun` gives several objectives
+    true_front: Callable[[], Any] | None = None
 
     def solve(self, **options: Any) -> jaxga.Result:
-        entry = jaxga.least_squares if self.residuals else jaxga.maximize if self.maximize else jaxga.minimize
+        entry: Any = jaxga.maximize if self.maximize else jaxga.minimize
+        entry = jaxga.least_squares if self.residuals else jaxga.pareto if self.pareto else entry
         with contextlib.ExitStack() as stack:
             arguments = self.arguments | (stack.enter_context(self.workers.started()) if self.workers else {})
             return entry(arguments.pop("fun"), **arguments, **options)
@@ -91,6 +94,8 @@ class Loader:
         if is_file(call):
             return self._users_task(call)
         problem = registry.build_problem(call)
+        if isinstance(problem, jaxga.problems.FrontProblem):
+            return Task(problem.arguments(), False, None, str(call), pareto=True, true_front=problem.front)
         noise_free = problem if problem.noisy else None
         return Task(problem.arguments(), problem.maximize, float(problem.optimum), str(call), noise_free)
 
@@ -101,6 +106,9 @@ class Loader:
                 raise ValueError(f"{switch} must be true or false, got {settings[switch]!r}")
         if settings.get("residuals") and settings.get("maximize"):
             raise ValueError("maximize cannot go with residuals; leave it out")
+        for other in ("maximize", "residuals", "noisy"):
+            if settings.get("pareto") and settings.get(other):
+                raise ValueError(f"{other} cannot go with pareto; leave it out")
         if (optimum := settings.get("optimum")) is not None:
             check_number("optimum", optimum, -_LARGEST, _LARGEST)
         source = self._source(file)
@@ -157,6 +165,7 @@ class Loader:
             tuple(used),
             settings.get("residuals", False),
             Workers(count, remotes) if count else None,
+            settings.get("pareto", False),
         )
 
     def _source(self, file: str) -> Source:

@@ -27,7 +27,7 @@ def jsonable(value: Any) -> Any:
 
 def as_batch(result: Result) -> Result:
     """The result in NumPy arrays, with a leading axis even for one run."""
-    if result.fun.ndim:
+    if np.ndim(result.status):
         return jax.device_get(result)
     return jax.tree.map(lambda leaf: np.asarray(leaf)[None], result)
 

@@ -1,9 +1,6 @@
 """results.csv and rules.csv, which pandas and spreadsheets read as they are."""
 
-import codecs
-import csv
 import json
-import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,6 +9,7 @@ import numpy as np
 from jaxga.experiments.results.folder import RESULTS, RULES, Folder
 from jaxga.experiments.results.outcomes import Outcome, read_outcomes
 from jaxga.experiments.results.records import jsonable
+from jaxga.experiments.results.sheets import as_text, sheet_writer
 
 _NAMES = ("problem", "algorithm", "stop")
 _RESULTS = (
@@ -31,8 +29,6 @@ _RESULTS = (
 )
 _RULES = ("rule", "run", "fired", "nit", "nfev", "fun", "error", "solved", "early", "wasted")
 _LONGEST_CELL = 32_767  # Excel's limit
-# Where a spreadsheet may start a cell, as it splits on semicolons in much of Europe, if a formula follows.
-_BEFORE_FORMULA = re.compile(r'(?:^|(?<=[;\t\r\n]))(?=[\s"]*[=+\-@])')
 
 
 def write_tables(folder: Folder, index: dict[str, Any]) -> None:
@@ -54,15 +50,13 @@ def _write(
     runs = index["settings"]["runs"]
     labels = [label for entry in index["cells"] for label in (*map(entry.get, _NAMES), *entry["watch"])]
     with folder.writing(name) as file:
-        if not all(map(str.isascii, labels)):
-            file.write(codecs.BOM_UTF8)  # Excel needs it for other letters, but it trips some programs
-        writer = csv.writer(codecs.getwriter("utf-8")(file, "backslashreplace"))
+        writer = sheet_writer(file, labels)
         writer.writerow([*_NAMES, *header])
         for outcome in read_outcomes(folder, index):
             for block in blocks(outcome) if outcome.finished else ():
                 block["run"] = range(runs)
                 rows = zip(*(block.get(column, [None] * runs) for column in header), strict=True)
-                writer.writerows([*map(_as_text, outcome.names), *row] for row in rows)
+                writer.writerows([*map(as_text, outcome.names), *row] for row in rows)
 
 
 def _results(outcome: Outcome) -> Iterator[dict[str, Any]]:
@@ -79,7 +73,7 @@ def _as_json(point: Any) -> str | None:
 
 def _rules(outcome: Outcome) -> Iterator[dict[str, Any]]:
     for label, stops in zip(outcome.entry["watch"], outcome.record["watch"], strict=True):
-        rule = [_as_text(label)] * len(stops["fun"])
+        rule = [as_text(label)] * len(stops["fun"])
         yield stops | _errors(outcome, outcome.costs(stops["fun"])) | {"rule": rule}
 
 
@@ -88,8 +82,3 @@ def _errors(outcome: Outcome, costs: np.ndarray) -> dict[str, Any]:
         return {}
     best = outcome.sign * outcome.entry["optimum"]
     return jsonable({"error": costs - best, "solved": outcome.is_solved(costs, best)})
-
-
-def _as_text(name: str) -> str:
-    """Keep a spreadsheet from running a name, or a part of it, as a formula."""
-    return _BEFORE_FORMULA.sub("'", name)

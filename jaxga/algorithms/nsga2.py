@@ -14,6 +14,7 @@ from jaxga.core.algorithm import Algorithm
 from jaxga.core.evaluator import Evaluator, Tally
 from jaxga.core.population import Population, Scored, take
 from jaxga.fronts.dominance import crowding, fronts, order_of
+from jaxga.fronts.frame import Frame
 from jaxga.fusion import compute_once
 from jaxga.operators import (
     SBX,
@@ -126,7 +127,7 @@ class NondominatedSorting(Algorithm):
         values, costs = state.members.values, state.members.costs
         return {
             "front": jnp.where(state.standing[:, None] < 1, values, jnp.inf),
-            "varied": jnp.any((values != values[0]) | (costs != costs[0])[:, None]),
+            "spread": Frame.around(values, jnp.isfinite(costs)).scale.clip(0),
         }
 
     def front(self, state: SortingState, evaluator: Evaluator) -> tuple[Scored, Array]:

@@ -29,7 +29,7 @@ _SMALLEST_BLOCK = 32
 # progress, for every so many genes. Scouts wait for 16 generations, and filling for a number of looks, which
 # grows with the epochs that have missed, since a rugged front gains by fits and starts.
 _GENES_PER_WAIT = 8
-_FILLING_LOOKS = np.array([2, 6, 10, 14])
+_FILLING_LOOKS = np.array([2, 6, 10, 14], np.int32)
 _LONGEST_PHASE = 20  # in such waits
 _SCOUTS_PROGRESS, _FILLING_PROGRESS = 4 * LEAST_GAIN, LEAST_GAIN / 2
 

@@ -12,7 +12,7 @@ from jaxga.fronts.frame import Frame
 from jaxga.fusion import compute_once
 from jaxga.operators import Context, MixedCrossover, MixedMutation, Multiscale
 
-_CONTESTANTS = np.array([1, 4, 16])  # a mate is the best of so many on its partner's line
+_CONTESTANTS = np.array([1, 4, 16], np.int32)  # a mate is the best of so many on its partner's line
 _SHORTEST, _SHORTEST_ON_FRONT = 0.4, 0.05  # weights of a difference, up to 1
 _CROSSED, _CROSSED_IF_DISCRETE = 0.15, 0.5  # crossover draws genes together, which differences need apart
 _DECADES = 3.0  # of a mutation's lengths; differences make the shorter steps

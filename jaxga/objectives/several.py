@@ -45,7 +45,7 @@ class Objectives:
     def in_slots(self, values: np.ndarray) -> np.ndarray:
         """Along the last axis, their sum and then each. A lone NaN is a call that has failed as a whole."""
         if values.shape[-1] == 1 and np.isnan(values).all():
-            values = np.repeat(values, self.count or FEWEST, axis=-1)
+            values = np.repeat(values, self.count or self.slots, axis=-1)
         else:
             self.note(count := values.shape[-1])
             if count > self.slots:

@@ -149,6 +149,17 @@ def test_a_lone_nan_is_a_failed_call_even_the_first():
     assert (result.nfail, result.fun.shape[1], np.isfinite(result.fun).all()) == (19, 3, True)
 
 
+def test_a_data_set_that_only_fails_takes_no_objective_from_the_others():
+    def frail(x, centre):
+        return np.nan if np.isnan(centre) else [*bowls(x, centre), x[0]]
+
+    result = jaxga.pareto(
+        jaxga.host(frail), BOX, args=(np.array([np.nan, 2]),), in_axes=0, max_evaluations=64, **SMALL
+    )
+    assert (result.reason[0], result.fun.shape) == ("no_finite_value", (2, 16, 3))
+    np.testing.assert_array_equal(result.fun[1, :, 2], result.x[1, :, 0])
+
+
 def test_a_host_function_under_jit():
     result = jax.jit(lambda: jaxga.pareto(jaxga.host(bowls), BOX, objectives=2, **SMALL))()
     np.testing.assert_allclose(result.fun, np.transpose(jax.vmap(bowls)(result.x)), rtol=1e-5)

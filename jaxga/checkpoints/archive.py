@@ -121,9 +121,12 @@ def _parse(file: Any) -> tuple[int, Archive | None]:
             raise ValueError("its header names another format")
         if header["version"] > VERSION:
             return header["version"], None
-        # Reading an entry whole verifies its checksum.
-        arrays = {
-            name: np.lib.format.read_array(io.BytesIO(zipped.read(f"{name}.npy")), allow_pickle=False)
-            for name in header["arrays"]
-        }
+        arrays = {name: _read_array(zipped, f"{name}.npy") for name in header["arrays"]}
     return header["version"], Archive(dict(header["settings"]), dict(header["budgets"]), arrays)
+
+
+def _read_array(zipped: zipfile.ZipFile, name: str) -> np.ndarray:
+    # On Windows, zipfile turns each backslash in an entry's name into a slash, when writing and when reading.
+    entry = name if name in zipped.NameToInfo else name.replace("\\", "/")
+    # Reading an entry whole verifies its checksum.
+    return np.lib.format.read_array(io.BytesIO(zipped.read(entry)), allow_pickle=False)

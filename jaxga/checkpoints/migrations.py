@@ -19,7 +19,7 @@ Arrays = dict[str, np.ndarray]
 # What an older file lacks, by a pattern in its path. Only the present search knows the shapes.
 _STAND_INS = {
     r"\.slots\[|\.findings\.": 0,  # a stage that has not run
-    r"\.tally\.failures$|^result\.nfail$": 0,
+    r"\.tally\.(failures|lost)$|^result\.nfail$": 0,
     r"\.gauge\.sizes$": 1,  # its costs are of constraints in their own units
     r"\.gauge\.scarce$|^result\.active$": False,
     r"\.draws\.constraints$": SPARE,
@@ -123,5 +123,12 @@ def _folded(mean: np.ndarray) -> np.ndarray:
     return np.where(mean < 0.5, inside, 1 - inside).astype(mean.dtype)
 
 
+def _from_version_2(settings: Settings, arrays: Arrays) -> None:
+    """Tallies gain a flag for lost calls. Version 2 counted those among the failures, so any may be one."""
+    for path, failures in list(arrays.items()):
+        if path.endswith(".tally.failures"):
+            arrays[path.removesuffix("failures") + "lost"] = (failures > 0) & ("probes.fun" not in arrays)
+
+
 # MIGRATIONS[n] turns version n into version n + 1.
-MIGRATIONS: dict[int, Callable[[Settings, Arrays], None]] = {1: _from_version_1}
+MIGRATIONS: dict[int, Callable[[Settings, Arrays], None]] = {1: _from_version_1, 2: _from_version_2}

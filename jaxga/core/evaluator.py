@@ -62,6 +62,7 @@ class Tally(Module):
     noise_seed: Array
     gauge: Gauge | None = dataclasses.field(default=None, kw_only=True)
     failures: Count = dataclasses.field(default=0, kw_only=True)  # evaluations that gave NaN
+    lost: Any = dataclasses.field(default=False, kw_only=True)  # a call timed out, or its worker died
 
     def plain(self) -> "Tally":
         """Without what a subclass adds."""
@@ -152,7 +153,7 @@ class Evaluator(Module):
         count = None if self.constraints is None else self.constraint_count
         best = Best.blank(self.space, self.sign, count, self.objectives)
         tally = Tally(best, jnp.int32(0), jnp.int32(0), jnp.bool_(True), jnp.bool_(False), noise_seed)
-        tally = tally.replace(failures=jnp.int32(0))
+        tally = tally.replace(failures=jnp.int32(0), lost=jnp.bool_(False))
         return tally if count is None else tally.replace(gauge=Gauge.blank(count, self.space.dtype))
 
     def remaining(self, tally: Tally) -> Array:
@@ -251,11 +252,11 @@ class Evaluator(Module):
             objective = objective.recalling(tally.noise_seed, tally.evaluations)
             constraints = constraints and constraints.recalling(tally.noise_seed, tally.evaluations)
         answer = objective(points, valid, seeds, dtype, whole)
-        halted = tally.halted | answer.halted
+        halted, lost = tally.halted | answer.halted, tally.lost | answer.lost
         if constraints is not None:
             checked = constraints(points, answer.done, None, dtype, True)
-            halted |= checked.halted
-        return *lax.stop_gradient((answer, checked)), tally.replace(halted=halted)
+            halted, lost = halted | checked.halted, lost | checked.lost
+        return *lax.stop_gradient((answer, checked)), tally.replace(halted=halted, lost=lost)
 
     def is_feasible(self, cost: Array) -> Array:
         """Whether a cost is finite and belongs to a feasible point."""

@@ -18,6 +18,7 @@ class Answer(NamedTuple):
     terms: Array | None = None  # if asked for, a row for each point with the numbers that make up its value
     recalled: Any = False  # marks those that the run had paid for before
     term_counts: Array | None = None  # of a host function's residuals, for which `terms` only stand
+    lost: Any = False  # some call timed out or its worker died, so that its true value is not known
 
 
 class DataSet(NamedTuple):

@@ -11,11 +11,12 @@ from jax import Array
 from jaxga.checks import is_traced
 from jaxga.core.rule import Reason
 from jaxga.engine.history import History
-from jaxga.engine.status import CAPPED, NO_FINITE_VALUE, TIMED_OUT
+from jaxga.engine.status import CAPPED, EXHAUSTED, NO_FINITE_VALUE, TIMED_OUT
 from jaxga.objectives.constraints import without_spare
 from jaxga.pytree import Module, static
 
 _FAILING = ", so little of the box was seen; check the function, the bounds and any timeout."
+_BEST_OF_THE_REST = "Every point of the space was tried, and x is the best of those that did not give NaN."
 
 
 class Result(Module):
@@ -93,6 +94,8 @@ class Result(Module):
             raise TypeError("message needs concrete values; return the Result from jit or vmap, then read it")
         messages = {reason.status: reason.message for reason in self.reasons}
         statuses = np.asarray(self.status)
+        if self.nfail is not None and np.any(np.asarray(self.nfail)[statuses == EXHAUSTED]):
+            messages[EXHAUSTED] = _BEST_OF_THE_REST
         failing = self.nfail is not None and 2 * np.asarray(self.nfail, float) > np.asarray(self.nfev)
         failing = failing & (statuses != NO_FINITE_VALUE)
         if statuses.ndim == 0:

@@ -154,7 +154,8 @@ def status_after(stop: Rule, fired: Any, evaluator: Evaluator, tally: Tally, see
     code = jnp.where(spent, status.CAPPED, status.RUNNING)
     for index, reason in enumerate(status.rule_reasons(stop), start=1):
         code = jnp.where(jnp.asarray(fired, np.int32) == index, reason.status or 0, code)
-    code = jnp.where(seen.signals.get("exhausted", False), status.EXHAUSTED, code)
+    exhausted = jnp.where(tally.lost, status.INCOMPLETE, status.EXHAUSTED)
+    code = jnp.where(seen.signals.get("exhausted", False), exhausted, code)
     code = jnp.where(jnp.any(evaluator.space.free), code, status.FIXED)
     code = jnp.where(tally.best.cost == -jnp.inf, status.UNBOUNDED, code)
     return jnp.where(tally.halted, status.INTERRUPTED, code).astype(np.int32)

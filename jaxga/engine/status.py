@@ -3,6 +3,7 @@
 from jaxga.core.rule import Reason, Rule
 
 RUNNING, CAPPED, NO_FINITE_VALUE, INFEASIBLE, INTERRUPTED, FIXED, UNBOUNDED, EXHAUSTED, RAISED = range(9)
+INCOMPLETE = 9
 TIMED_OUT, CALLED_OFF = 30, 31  # the rules have the numbers before
 _FIRST_UNLISTED = 100
 
@@ -39,6 +40,13 @@ _ENDINGS = (
     ),
     Reason(
         "raised", "A function raised an error for this data set; x is the best point before.", False, RAISED
+    ),
+    Reason(
+        "incomplete",
+        "Every point of the space was tried, but some calls timed out or lost their worker, and one of those "
+        "points may be better than x; raise the timeout, or find out why workers die.",
+        False,
+        INCOMPLETE,
     ),
     Reason(
         "max_seconds",

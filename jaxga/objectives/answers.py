@@ -11,7 +11,12 @@ from jaxga.objectives.residuals import in_own_basis
 from jaxga.objectives.several import Objectives
 from jaxga.objectives.timeouts import Lost
 
-DONE, HALTED, RECALLED = range(1, 4)  # what has become of a point that was wanted
+DONE, HALTED, RECALLED, LOST = range(1, 5)  # what has become of a point that was wanted
+
+
+def is_paid(flags: Any) -> Any:
+    """Which points count as evaluated by this call. A lost one has NaN for its value."""
+    return (flags == DONE) | (flags == LOST)
 
 
 class AnswerStore(Protocol):
@@ -59,11 +64,11 @@ class Answers:
 
     def take(self, output: Any, rows: Any, places: Any) -> None:
         """What one call returned, for one row or an array of rows, which belong at `places`."""
-        if isinstance(output, Lost):
-            output = np.full(np.shape(rows), np.nan)
-        self._read(output, rows, places)
-        self.flags[places] = DONE
-        if self.journal is not None:
+        lost = isinstance(output, Lost)
+        self._read(np.full(np.shape(rows), np.nan) if lost else output, rows, places)
+        self.flags[places] = LOST if lost else DONE
+        # In the journal a lost call would pass for the function's own NaN, so a resumed search repeats it.
+        if self.journal is not None and not lost:
             self._record(self.journal, np.ravel(places))
 
     def finish(self) -> None:
@@ -104,7 +109,7 @@ class ResidualAnswers(Answers):
 
     def finish(self) -> None:
         for lane in np.unique(self.block.lanes):
-            places = np.flatnonzero((self.block.lanes == lane) & (self.flags == DONE))
+            places = np.flatnonzero((self.block.lanes == lane) & is_paid(self.flags))
             self._stand_ins[places, : len(places)] = in_own_basis(
                 [self._vectors[place] for place in places.tolist()]
             )

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxga.checks import warn
-from jaxga.objectives.answers import DONE, RECALLED, Answers, AnswerStore, Block, ResidualAnswers
+from jaxga.objectives.answers import RECALLED, Answers, AnswerStore, Block, ResidualAnswers, is_paid
 from jaxga.objectives.data_sets import DataSets
 from jaxga.objectives.dispatch import Dispatcher, Raised
 from jaxga.objectives.host import Host
@@ -78,9 +78,9 @@ class Binding:
                 self.evaluate(block.take(new), args, answers, marks)
         finally:
             values[new], flags[new] = answers, marks
-            for row in new[marks == DONE]:
+            for row in new[is_paid(marks)]:
                 self.memo.record(runs[row], counts[row], names[row], values[row])
-            copies = (sources != np.arange(len(values))) & (flags[sources] == DONE)
+            copies = (sources != np.arange(len(values))) & is_paid(flags[sources])
             values[copies], flags[copies] = values[sources[copies]], RECALLED
 
     def evaluate(self, block: Block, args: Any, values: np.ndarray, flags: np.ndarray) -> None:

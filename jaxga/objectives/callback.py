@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxga.core.evaluator import Evaluator
 from jaxga.core.function import Answer, DataSet, Function
-from jaxga.objectives.answers import DONE, HALTED, RECALLED, Block
+from jaxga.objectives.answers import HALTED, LOST, RECALLED, Block, is_paid
 from jaxga.objectives.binding import Binding
 from jaxga.objectives.constraints import slots_for
 from jaxga.objectives.memo import Memo
@@ -102,7 +102,8 @@ class HostFunction(Function):
         words, flags = reply[:, 1:].reshape(count, layout.numbers, -1), reply[:, 0]
         numbers = lax.bitcast_convert_type(words, dtype).reshape(count, -1)
         recalled = False if self.moment is None else flags == RECALLED
-        answer = Answer(numbers[:, 0], (flags == DONE) | recalled, jnp.any(flags == HALTED), None, recalled)
+        halted, lost = jnp.any(flags == HALTED), jnp.any(flags == LOST)
+        answer = Answer(numbers[:, 0], is_paid(flags) | recalled, halted, recalled=recalled, lost=lost)
         if spanned:
             return answer._replace(terms=numbers[:, 2:], term_counts=numbers[:, 1])
         return answer._replace(terms=numbers[:, -max(self.slots, 1) :]) if whole else answer

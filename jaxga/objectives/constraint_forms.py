@@ -37,9 +37,11 @@ def _as_function(part: Any) -> Any:
         raise TypeError("constraints cannot be noisy; only the objective can")
     if callable(part):
         return part
+    if isinstance(part, dict):
+        return _from_dict(part)
     if not (hasattr(part, "lb") and hasattr(part, "ub")):
         raise TypeError(
-            "constraints must be a function, SciPy's LinearConstraint or NonlinearConstraint, "
+            "constraints must be a function, SciPy's LinearConstraint, NonlinearConstraint or dict, "
             f"or a list of those, got {part!r}"
         )
     low, high = np.broadcast_arrays(np.asarray(part.lb, float), np.asarray(part.ub, float))
@@ -48,10 +50,25 @@ def _as_function(part: Any) -> Any:
     if hasattr(part, "A"):
         matrix = np.atleast_2d(np.asarray(part.A.toarray() if hasattr(part.A, "toarray") else part.A, float))
         return _Between(_Linear(matrix), low, high, np.abs(matrix).max(axis=1))
-    fun = getattr(part, "fun", _flat)  # SciPy's Bounds have none
+    return _bounded(getattr(part, "fun", _flat), low, high)  # SciPy's Bounds have no function
+
+
+def _from_dict(part: dict[str, Any]) -> Any:
+    """As `scipy.optimize.minimize` reads it: "ineq" holds where its function is ≥ 0, the opposite of ours."""
+    kind = str(part.get("type")).lower()
+    if kind not in ("eq", "ineq") or not callable(part.get("fun")):
+        raise TypeError(
+            "constraints in a dict need a 'fun' and a 'type', which is 'eq', or 'ineq' for fun(x) ≥ 0 "
+            f"as in SciPy, got {part!r}"
+        )
+    high = np.array(0.0 if kind == "eq" else np.inf)
+    return _bounded(part["fun"], np.zeros(()), high, tuple(part.get("args", ())))
+
+
+def _bounded(fun: Any, low: np.ndarray, high: np.ndarray, args: tuple[Any, ...] = ()) -> Any:
     if isinstance(fun, Host):
-        return Host(_Between(_plain(fun), low, high), False, fun.executor, fun.timeout)
-    return _Between(fun, low, high)
+        return Host(_Between(_plain(fun), low, high, args=args), False, fun.executor, fun.timeout)
+    return _Between(fun, low, high, args=args)
 
 
 def _flat(tree: Any) -> Any:
@@ -76,15 +93,16 @@ class _Linear:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Between:
-    """low ≤ fun(x) ≤ high, with an entry for each finite bound. As in SciPy, `fun` gets no args."""
+    """low ≤ fun(x) ≤ high, with an entry for each finite bound. As in SciPy, `fun` gets only its own args."""
 
-    fun: Callable[[Any], Any]
+    fun: Callable[..., Any]
     low: np.ndarray
     high: np.ndarray
     unit: Any = 1.0  # of an equality's tolerance
+    args: tuple[Any, ...] = ()
 
     def __call__(self, x: Any, *args: Any) -> Any:
-        values = _flat(self.fun(x))
+        values = _flat(self.fun(x, *self.args))
         if self.low.size not in (1, len(values)):
             raise ValueError(f"constraints has {self.low.size} pairs of lb and ub for {len(values)} values")
         low, high = (np.broadcast_to(end.ravel(), values.shape) for end in (self.low, self.high))

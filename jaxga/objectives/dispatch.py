@@ -5,9 +5,9 @@ import dataclasses
 import functools
 import os
 import pickle
-import queue
+import time
 from collections.abc import Callable, Iterable
-from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor, as_completed
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from multiprocessing.reduction import ForkingPickler
 from typing import Any
@@ -16,12 +16,14 @@ import jax
 import numpy as np
 
 from jaxga.checks import warn
+from jaxga.objectives.dask_cluster import DaskExecutor, is_dask
 from jaxga.objectives.host import Host
+from jaxga.objectives.parcels import packed
 from jaxga.objectives.pool import Pool
-from jaxga.objectives.timeouts import Lost, within, within_or_exit
+from jaxga.objectives.tasks import Outcome, Tasks
+from jaxga.objectives.timeouts import within, within_or_exit
 from jaxga.settings import Settings
 
-_GLANCE = 0.05  # seconds between looks at the clock
 _LONGEST_CHECK = 30.0  # seconds; a pool that has not answered by then is busy with other work
 
 Call = tuple[Any, tuple[Any, ...]]  # its rows, and its arguments
@@ -38,14 +40,15 @@ class Dispatcher:
 
     def __init__(self, host: Host, is_over: Callable[[], bool] = bool) -> None:
         self._host, self._is_over, self._executor = host, is_over, host.executor
+        if is_dask(host.executor):
+            self._executor = DaskExecutor(host.executor)
 
     @functools.cached_property
     def workers(self) -> int | None:
         """Of the executor, if it tells."""
-        executor: Any = self._executor
-        if hasattr(getattr(executor, "_client", None), "nthreads"):  # Dask's
-            return sum(executor._client.nthreads().values()) or None
-        return 1 if executor is None else getattr(executor, "_max_workers", None)
+        if isinstance(self._executor, DaskExecutor):
+            return self._executor.count_workers()
+        return 1 if self._executor is None else getattr(self._executor, "_max_workers", None)
 
     @property
     def _has_processes(self) -> bool:
@@ -76,10 +79,12 @@ class Dispatcher:
 
     def _fault_in_worker(self, parcel: bytes) -> str | None:
         assert self._executor is not None
+        faults, end = list[Any](), time.monotonic() + _LONGEST_CHECK
+        tasks = Tasks(self._executor, self._host.timeout, lambda _, fault: faults.append(fault()))
         try:
-            return self._executor.submit(_fault_in, parcel).result(_LONGEST_CHECK)
-        except TimeoutError:
-            return None
+            tasks.submit(0, _fault_in, parcel)
+            tasks.collect(lambda: time.monotonic() > end)
+            return next((fault for fault in faults if isinstance(fault, str)), None)
         except BrokenProcessPool:
             if not self._replace_pool():
                 raise
@@ -104,11 +109,15 @@ class Dispatcher:
             for group, args in groups
             for rows in self._parts(group, len(groups))
         )
-        fun = self._wrapped(guarded)
+        fun = self._wrapped()
+
+        def deliver(rows: Any, outcome: Outcome) -> None:
+            receive(rows, _guarded(outcome) if guarded else outcome())
+
         if self._executor is not None:
-            return self._submit(fun, dict(enumerate(calls)), receive)
+            return self._submit(fun, dict(enumerate(calls)), deliver)
         for rows, arguments in calls:
-            receive(rows, fun(*arguments))
+            deliver(rows, functools.partial(fun, *arguments))
             if self._is_over():
                 return
 
@@ -122,10 +131,10 @@ class Dispatcher:
             return rows.tolist()
         return np.array_split(rows, min(len(rows), -(-(self.workers or os.cpu_count() or 1) // groups)))
 
-    def _wrapped(self, guarded: bool) -> Callable[..., Any]:
+    def _wrapped(self) -> Callable[..., Any]:
         fun, timeout = self._host.fun, self._host.timeout
-        if guarded:
-            fun = functools.partial(_guarded, fun)
+        if self._has_processes:
+            fun = functools.partial(packed, fun)
         # A thread does not inherit the settings that JAX's context managers have made.
         if isinstance(self._executor, ThreadPoolExecutor) or (self._executor is None and timeout is not None):
             fun = functools.partial(Settings.current().call, fun)
@@ -133,24 +142,24 @@ class Dispatcher:
             return fun
         return functools.partial(within_or_exit if self._has_processes else within, timeout, fun)
 
-    def _submit(self, fun: Callable[..., Any], calls: dict[int, Call], receive: Receive) -> None:
+    def _submit(self, fun: Callable[..., Any], calls: dict[int, Call], deliver: Receive) -> None:
         """`calls` loses each one that is answered."""
         assert self._executor is not None
-        tasks = _Tasks(lambda number, output: receive(calls.pop(number)[0], output))
+        tasks = Tasks(
+            self._executor, self._host.timeout, lambda number, outcome: deliver(calls.pop(number)[0], outcome)
+        )
         try:
             for number, (_, arguments) in calls.items():
-                tasks.add(self._executor.submit(fun, *arguments), number)
+                tasks.submit(number, fun, *arguments)
             tasks.collect(self._is_over)
-        except BrokenProcessPool:
-            tasks.salvage(wait=False)
-            if not self._replace_pool():
-                raise
-            self._submit(fun, calls, receive)
-        except Exception:
-            tasks.salvage(wait=True)
-            raise
-        except BaseException:  # Ctrl-C does not wait
-            tasks.salvage(wait=False)
+        except BaseException as error:
+            if tasks.is_broken:
+                tasks.salvage(lambda: True)
+                if isinstance(error, BrokenProcessPool) and self._replace_pool():
+                    return self._submit(fun, calls, deliver)
+            # The first failure is the one to report, and Ctrl-C does not wait for the calls under way.
+            with contextlib.suppress(Exception):
+                tasks.salvage(self._is_over if isinstance(error, Exception) else lambda: True)
             raise
 
     def _replace_pool(self) -> bool:
@@ -166,9 +175,9 @@ class Dispatcher:
         return True
 
 
-def _guarded(fun: Callable[..., Any], *arguments: Any) -> Any:
+def _guarded(outcome: Outcome) -> Any:
     try:
-        return fun(*arguments)
+        return outcome()
     except Exception as error:
         return Raised(error)
 
@@ -179,39 +188,3 @@ def _fault_in(parcel: bytes) -> str | None:
     except Exception as error:
         return str(error)
     return None
-
-
-class _Tasks:
-    """The calls of one block that an executor has not yet answered."""
-
-    def __init__(self, receive: Callable[[int, Any], None]) -> None:
-        self._receive = receive
-        self._waiting: dict[Future[Any], int] = {}
-        self._ended: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
-
-    def add(self, future: Future[Any], number: int) -> None:
-        self._waiting[future] = number
-        future.add_done_callback(self._ended.put)
-
-    def collect(self, is_over: Callable[[], bool]) -> None:
-        while self._waiting and not is_over():
-            try:
-                future = self._ended.get(timeout=_GLANCE)
-            except queue.Empty:
-                continue
-            self._take(future)
-        self.salvage(wait=False)
-
-    def salvage(self, wait: bool) -> None:
-        """Start no more calls, and keep the answers of those that have been paid for."""
-        started = [future for future in self._waiting if not future.cancel()]
-        for future in as_completed(started) if wait else [each for each in started if each.done()]:
-            with contextlib.suppress(Exception):  # the first failure is the one to report
-                self._take(future)
-
-    def _take(self, future: Future[Any]) -> None:
-        number = self._waiting.pop(future)
-        # Dask has tried such a call on several workers before it gives up.
-        self._receive(
-            number, Lost() if type(future.exception()).__name__ == "KilledWorker" else future.result()
-        )

@@ -38,7 +38,7 @@ def host(
     Args:
         fun: Takes one point and returns a number.
         vectorized: `fun` takes an (n, d) array instead, and returns n numbers. n varies, and can be 1.
-        executor: A `concurrent.futures` executor, which evaluates the points of a block side by side.
+        executor: A `concurrent.futures` executor or a Dask `Client`, which makes calls side by side.
         timeout: Seconds after which a call counts as NaN. Each call then runs on a thread of its own.
     """
     if not callable(fun):

@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import queue
 import signal
+import subprocess
 import threading
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
@@ -33,6 +34,9 @@ class Pool(Executor):
 
     def submit(self, fn: Callable[..., Any], /, *args: Any) -> Future[Any]:  # type: ignore[override]
         return self._threads.submit(self._call, fn, args)
+
+    def pids(self) -> list[int]:
+        return [pid for worker in self._workers if (pid := worker.pid) is not None]
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         """Calls that are still running have been given up, so they are killed."""
@@ -77,7 +81,7 @@ class _Worker:
     def __init__(self, context: Any, prepare: Callable[[], Any] | None) -> None:
         self._context, self._prepare, self.busy = context, prepare, False
         self._executor: ProcessPoolExecutor | None = None
-        self._pid: int | None = None
+        self.pid: int | None = None
 
     def start(self) -> None:
         if self._executor is not None:
@@ -86,7 +90,7 @@ class _Worker:
         try:
             with _starting:
                 started = self._executor.submit(os.getpid)
-            self._pid = started.result()
+            self.pid = started.result()
         except BrokenExecutor:
             self.close()
             raise BrokenExecutor(
@@ -99,7 +103,7 @@ class _Worker:
         return self._executor.submit(fun, *arguments).result()
 
     def kill(self) -> None:
-        if (pid := self._pid) is not None:
+        if (pid := self.pid) is not None:
             _kill_with_children(pid)
 
     def discard(self) -> None:
@@ -107,7 +111,7 @@ class _Worker:
         self.close()
 
     def close(self) -> None:
-        executor, self._executor, self._pid = self._executor, None, None
+        executor, self._executor, self.pid = self._executor, None, None
         if executor is not None:
             executor.shutdown()
 
@@ -132,5 +136,6 @@ def _kill_with_children(pid: int) -> None:
     with contextlib.suppress(OSError):  # it has ended already
         if hasattr(os, "killpg"):
             os.killpg(pid, signal.SIGKILL)
-        else:
+        else:  # Windows has no groups to signal, but this ends a whole tree of processes
+            subprocess.run(["taskkill", "/F", "/T", "/PID", str(pid)], capture_output=True)
             os.kill(pid, signal.SIGTERM)

@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+# It notes the sources before the other modules are read from them.
+import jaxga.process  # noqa: F401
 from jaxga import algorithms, local, operators, problems, smoother, stop
 from jaxga.checkpoints.checkpoint import load, save
 from jaxga.engine.ask_tell import AskTell, Trials

@@ -27,10 +27,12 @@ from jaxga.objectives.host import Host
 from jaxga.objectives.noise import Noisy
 from jaxga.objectives.on_device import JaxFunction
 from jaxga.objectives.several import Objectives
+from jaxga.process import check_not_forked
 from jaxga.pytree import with_dtype
 from jaxga.settings import Settings, is_tracing
 from jaxga.spaces import Space
 from jaxga.stop import Rule
+from jaxga.tracing.reading import constants, equations
 from jaxga.tracing.trace import Trace
 
 EVALUATIONS_PER_GENE = 50_000  # the default cap
@@ -64,8 +66,12 @@ class Callee:
         self.host = fun if isinstance(fun, Host) else Host(fun)
         self.on_device: JaxFunction | None = None
         self.obstacle: str | None = None
-        self.settings = Settings.current()
+        self.settings = Settings.current()  # the caller's, under which a host function runs
         self.first_checksum: bytes | None = None
+        # What the trace shows of the function's need for float64, and of its fitness for it.
+        self.constants: list[Any] = []
+        self.literals: list[tuple[str | None, float]] = []
+        self.draws_in_64_bits = self.has_side_effects = False
         if not (on_host or isinstance(fun, Host)):
             self._try_device(fun, space, options)
 
@@ -81,8 +87,21 @@ class Callee:
             self.obstacle = f"{type(error).__name__}: {error}".splitlines()[0].rstrip(". ")
             return
         self.on_device = JaxFunction.of(traced, self.role, rows)
+        self._note_numbers(traced)
         if self.objectives is not None:
             self.objectives.note(self.on_device.terms)
+
+    def _note_numbers(self, traced: Trace) -> None:
+        held, steps = list(constants(traced.jaxpr)), list(equations(traced.jaxpr.jaxpr))
+        # A Python float keeps all its digits in a trace.
+        self.literals = [(operation, float(value)) for operation, value in held if isinstance(value, float)]
+        self.constants = [value for _, value in held if isinstance(value, np.ndarray | jax.Array)]
+        self.draws_in_64_bits = any(step.params.get("bit_width") == 64 for step in steps)
+        self.has_side_effects = any(step.effects or "callback" in step.params for step in steps)
+
+    def arrays(self) -> list[Any]:
+        """Those that the function closes over. Single numbers are left to `literals` and to its values."""
+        return [array for array in self.constants if array.size > 1]
 
     def remember_args(self, space: Space) -> None:
         """Let a checkpoint tell later whether `args` have changed."""
@@ -136,6 +155,7 @@ def callees(
 
     `options` is a pytree of the search's other inputs.
     """
+    check_not_forked()
     if role == "residuals":
         check_size("the number of variables in a fit", space.size, high=levenberg_marquardt.MAX_GENES)
     several = Objectives(objectives) if role == "objectives" else None

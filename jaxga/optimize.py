@@ -8,14 +8,14 @@ from typing import Any, cast
 import jax
 import numpy as np
 
-from jaxga import random
+from jaxga import precise_fits, precision, random
 from jaxga.algorithms import Algorithm
-from jaxga.assembly import Callee, assemble, callees, is_declared_host, make_evaluator
+from jaxga.assembly import assemble, callees, is_declared_host, make_evaluator
+from jaxga.checkpoints.checkpoint import stored_dtype
 from jaxga.checks import MAX_COUNT, check_seconds, check_size
 from jaxga.core.function import Function
 from jaxga.drivers.eager import run_eagerly
 from jaxga.drivers.jobs import Batch
-from jaxga.drivers.placement import Placement
 from jaxga.drivers.supervisor import Supervisor
 from jaxga.drivers.traced import run_traced
 from jaxga.engine.ask_tell import AskTell
@@ -26,8 +26,10 @@ from jaxga.objectives.data_sets import DataSets
 from jaxga.objectives.noise import DEFAULT_SAMPLES, MAX_SAMPLES
 from jaxga.objectives.script import ScriptedEvaluator, ToldConstraints, ToldObjectives
 from jaxga.objectives.several import check_objectives
+from jaxga.precision import Problem
+from jaxga.process import check_not_forked
 from jaxga.settings import Settings, is_tracing
-from jaxga.spaces import Space, as_space
+from jaxga.spaces import as_space
 from jaxga.stop import Rule
 
 MAX_RUNS = 100_000_000
@@ -195,9 +197,11 @@ def search(
     if maximize and residuals:
         raise ValueError("maximize cannot go with residuals, whose sum of squares is minimised")
     _check_alone(objectives, maximize=maximize, residuals=residuals, history=history)
+    bounds = _reusable(bounds)
     space, options = as_space(bounds, x0), (algorithm, stop, max_evaluations)
     role = "residuals" if residuals else "objectives" if objectives else "fun"
     called = callees(fun, constraints, args, space, options, True, role, objectives=objectives)
+    precision.check(bounds, args, called, "the state of jaxga.search keeps JAX's precision")
     for callee in called:
         if not is_tracing():  # or each step would send the data to the device again
             callee.on_device = jax.device_put(callee.on_device)
@@ -239,8 +243,10 @@ def ask_tell(
     else:
         check_size("noisy", noisy, low=2, high=MAX_SAMPLES)
         samples = int(noisy)
+    space = as_space(bounds := _reusable(bounds), x0)
+    precision.check(bounds, (), [], "the state of ask_tell keeps JAX's precision")
     evaluator = ScriptedEvaluator(
-        space=as_space(bounds, x0),
+        space=space,
         objective=Function() if objectives is None else ToldObjectives(objectives),
         constraints=ToldConstraints() if constrained else None,
         limit=MAX_COUNT,
@@ -273,6 +279,7 @@ def _optimize(
     role: str = "fun",
     objectives: int | None = None,
 ) -> Result:
+    check_not_forked()
     words = random.seed_words(key)
     if runs is not None:
         check_size("runs", runs, high=MAX_RUNS)
@@ -282,37 +289,60 @@ def _optimize(
     if checkpoint is not None:
         _check_resumable(runs, in_axes)
     _check_supervision(max_seconds, callback)
-    bounds = list(bounds) if isinstance(bounds, zip) else bounds
-    space = as_space(bounds, x0, np.float64 if is_declared_host(fun) and not is_tracing() else None)
+    bounds, settings = _reusable(bounds), Settings.current()
 
-    def called_with(args: Any, data: DataSets | None = None) -> list[Callee]:
-        options = (words, algorithm, stop, max_evaluations)
-        return callees(fun, constraints, args, space, options, checkpoint is not None, role, data, objectives)
+    def prepare(dtype: Any, args: Any = args, data: DataSets | None = data) -> Problem:
+        space, options = as_space(bounds, x0, dtype), (words, algorithm, stop, max_evaluations)
+        called = callees(
+            fun, constraints, args, space, options, checkpoint is not None, role, data, objectives
+        )
+        for callee in called:
+            callee.settings = settings
+        return Problem(space, called)
 
-    def assembled(called: list[Callee], space: Space, supervisor: Supervisor | None) -> Search:
-        evaluator = make_evaluator(called, space, maximize, supervisor)
-        return assemble(evaluator, algorithm, stop, max_evaluations, history, called[0].samples)
+    def assembled(problem: Problem, supervisor: Supervisor | None, cap: Any) -> Search:
+        evaluator = make_evaluator(problem.called, problem.space, maximize, supervisor)
+        return assemble(evaluator, algorithm, stop, cap, history, problem.called[0].samples)
 
-    def traced(args: Any) -> Result:
-        return run_traced(assembled(called_with(args), space, None), words, runs, bool(progress))
+    def traced(own_args: Any) -> Result:
+        problem = prepare(None, own_args, None)
+        precision.check(
+            bounds, args, problem.called, "a search under jit, vmap or grad keeps JAX's precision"
+        )
+        return run_traced(assembled(problem, None, max_evaluations), words, runs, bool(progress))
 
     if is_tracing():
         return traced(args) if data is None else jax.vmap(lambda rows: traced(data.filled(rows)))(data.arrays)
-    called = called_with(args, data)
     if callback is not None:  # it is the user's code, so the search's own settings must not reach it
-        callback = functools.partial(Settings.current().call, callback)
-    supervisor, placement = (
-        Supervisor(max_seconds),
-        Placement.of([callee.on_device for callee in called], devices),
-    )
+        callback = functools.partial(settings.call, callback)
+    supervisor, batch = Supervisor(max_seconds), None if runs is None and data is None else Batch(runs, data)
     keys = [words] if checkpoint is None else random.stored_seed_words(key)
-    with placement.applied():
-        space = as_space(bounds, x0, np.float64) if placement.on_host else space
-        search = assembled(called, space, supervisor)
-        batch = None if runs is None and data is None else Batch(runs, data)
-        return run_eagerly(
-            search, keys, batch, placement.devices, supervisor, bool(progress), checkpoint, callback
-        )
+
+    def run(problem: Problem, cap: Any) -> Result:
+        placement = problem.placement(devices)
+        with placement.applied():
+            if placement.on_host:
+                problem = problem._replace(space=as_space(bounds, x0, np.float64))
+            search = assembled(problem, supervisor, cap)
+            return run_eagerly(
+                search, keys, batch, placement, supervisor, bool(progress), checkpoint, callback
+            )
+
+    def needs_float32() -> str | None:
+        is_stored_so = checkpoint is not None and stored_dtype(checkpoint) == "float32"
+        return "the run in the checkpoint was begun in float32" if is_stored_so else None
+
+    if is_declared_host(fun):
+        return run(prepare(np.float64), max_evaluations)
+    problem = precision.settle(prepare, bounds, args, devices, needs_float32)
+    result = run(problem, max_evaluations)
+    if role != "residuals" or supervisor.stopping:
+        return result
+    return precise_fits.refitted(result, problem, prepare, run, args, data, max_evaluations, needs_float32)
+
+
+def _reusable(bounds: Any) -> Any:
+    return list(bounds) if isinstance(bounds, zip) else bounds
 
 
 def _check_alone(objectives: Any, **others: Any) -> None:

@@ -18,6 +18,8 @@ LAYERS = """
     experiments.calibration experiments.comparison
     experiments.config experiments.one_program
     optimize
+    precise_fits
+    precision
     assembly
     drivers
     checkpoints
@@ -30,8 +32,8 @@ LAYERS = """
     fronts local moves operators smoother matrices files
     core
     spaces
-    random
-    checks fusion pytree settings
+    random rounding
+    checks fusion process pytree settings
 """
 LEVELS = {name: -level for level, line in enumerate(LAYERS.splitlines()) for name in line.split()}
 # These only gather public names from the modules within them.

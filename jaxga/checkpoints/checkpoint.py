@@ -1,6 +1,7 @@
 """Saving a search and taking it up again."""
 
 import dataclasses
+import hashlib
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxga.checkpoints import budgets
+from jaxga.checkpoints import best_so_far, budgets
 from jaxga.checkpoints.archive import Archive, as_path, read, write
 from jaxga.checkpoints.identity import difference, difference_at_best, identify, inherit_objects, note_objects
 from jaxga.checkpoints.journal import Journal
@@ -22,6 +23,9 @@ from jaxga.engine.search import Search, State
 from jaxga.objectives.callback import host_functions
 from jaxga.objectives.constraints import without_spare
 from jaxga.objectives.memo import Memo
+from jaxga.tracing.labels import surroundings
+
+_WRITER = "checksums.writer"
 
 
 def save(path: str | os.PathLike[str], search: Search | AskTell, state: State) -> None:
@@ -54,19 +58,22 @@ def load(path: str | os.PathLike[str], search: Search | AskTell) -> State:
 class Checkpoint:
     """Keeps the file of one `minimize` up to date.
 
-    Beside the last whole generation and the journal since, the file has the result of a run that has ended.
-    If the cap cut its last generation short, it also has an earlier state, from which a larger cap goes on.
+    Beside the last whole generation and the journal since, the file has the result of the last call, until
+    the run has passed that. If the cap cut the last generation short, it also has an earlier state, from
+    which a larger cap replays the run.
     """
 
     def __init__(self, path: Any, search: Search, keys: list[Any]) -> None:
         """A new run starts from the first of `keys`. A stored one may have started from any."""
         self._file, self._search, self._identity = as_path("checkpoint", path), search, identify(search)
+        self._identity.arrays[_WRITER] = _writer()
         self._saver, self._started, self._warned = Saver(self._save), False, False
         self._earlier: State | None = None
         self.journal = Journal(self._saver)
         states = jax.device_get([search.init(key) for key in keys])
         self.state: State = states[0]
-        self.result: Result | None = None
+        self.result: Result | None = None  # if the run has ended under the present budgets
+        self._last_result: Result | None = None
         if self._file.exists():
             self._resume(_read_matching(self._file, self._identity, [state.seed for state in states]))
         if self.result is None:
@@ -79,14 +86,17 @@ class Checkpoint:
             raise _mismatch(self._file, f"it holds a batch of {self.state.steps.size} runs")
         inherit_objects(self._identity, stored)
         self.journal.inherit(stored.arrays)
-        if stored.has("earlier"):
+        if stored.has("result"):
+            result = _fetch(self._file, stored, "result", jax.eval_shape(self._search.result, self.state))
+            if stored.budgets == self._identity.budgets and result.status not in best_so_far.UNFINISHED:
+                self.result = result
+            self._last_result = result.replace(status=np.int32(status.INTERRUPTED), success=np.False_)
+        # Under another release, JAX or device a replay would take another path, so the run goes on as it is.
+        if stored.has("earlier") and np.array_equal(stored.arrays.get(_WRITER, ()), _writer()):
             self._earlier = _fetch(self._file, stored, "earlier", self.state)
             if self.state.running:
+                self._last_result = self.with_stored_best(jax.device_get(self._search.result(self.state)))
                 self.state, self._earlier = self._earlier, None
-        if stored.has("result") and stored.budgets == self._identity.budgets:
-            self.result = _fetch(
-                self._file, stored, "result", jax.eval_shape(self._search.result, self.state)
-            )
 
     def note(self, state: State) -> None:
         """Take the search's latest state, unless a host function broke off within it."""
@@ -99,19 +109,27 @@ class Checkpoint:
             else:
                 self.journal.settle()
             self.state = state
+            if self._last_result is not None and not best_so_far.is_ahead(self._last_result, state):
+                self._last_result = None
         self._saver.soon()
+
+    def with_stored_best(self, result: Result) -> Result:
+        """A noisy value is an estimate, which a later one replaces even if it is worse."""
+        if self._last_result is None or self._search.evaluator.noisy:
+            return result
+        return best_so_far.merged(self._last_result, result)
 
     def close(self, result: Result | None) -> None:
         with self._saver.lock:
-            if result is not None and result.status != status.INTERRUPTED:
-                self.result = result
+            if result is not None:
+                self._last_result = result
             note_objects(self._identity, self._search)
             self._saver.now()
 
     def _save(self) -> None:
         archive = dataclasses.replace(self._identity, arrays=self._identity.arrays | self.journal.arrays())
         archive.arrays |= _memo_arrays(self._search)
-        for name, tree in [("state", self.state), ("earlier", self._earlier), ("result", self.result)]:
+        for name, tree in [("state", self.state), ("earlier", self._earlier), ("result", self._last_result)]:
             archive.put(name, tree)
         try:
             write(self._file, archive)
@@ -122,6 +140,18 @@ class Checkpoint:
             if not self._warned:
                 self._warned = True
                 warn(f"the checkpoint {self._file} could not be updated ({error}); it keeps an older state")
+
+
+def stored_dtype(path: Any) -> str | None:
+    """That of the search in a file, if there is one."""
+    file = as_path("checkpoint", path)
+    return read(file).settings.get("dtype") if file.exists() else None
+
+
+def _writer() -> np.ndarray:
+    """A checksum of all that must stay the same for a replay to take the same path."""
+    text = surroundings() + jax.local_devices()[0].device_kind
+    return np.frombuffer(hashlib.blake2b(text.encode(), digest_size=16).digest(), np.uint8)
 
 
 def _core(search: Any) -> Search:

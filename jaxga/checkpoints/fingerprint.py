@@ -18,7 +18,7 @@ from jaxga.tracing.formula import Block
 from jaxga.tracing.likeness import checksum
 from jaxga.tracing.programs import program
 
-_METHOD = 1  # raise it when a function's formula or data come to be read differently
+_METHOD = 2  # raise it when a function's formula or data come to be read differently
 _PROBES = 5
 _ROUNDINGS = 1000  # by which another device or JAX version may differ
 _GRAINS = 16  # likewise, in the smallest steps that the function takes near a point

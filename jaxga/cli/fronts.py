@@ -27,7 +27,7 @@ def each_run(result: Any) -> list[Front]:
 
 def _columns(front: Front) -> dict[str, np.ndarray]:
     """The objectives, and then each variable under its name, such as x[2] or x.rate."""
-    columns = {f"f{number}": column for number, column in enumerate(front.fun.T, 1)}
+    columns = {f"f{number}": column for number, column in enumerate(np.asarray(front.fun).T, 1)}
     for path, rows in jax.tree.leaves_with_path(front.x):
         name = "x" + "".join(f".{step.key}" if hasattr(step, "key") else str(step) for step in path)
         for place in np.ndindex(rows.shape[1:]):

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 import jaxga
+from jaxga import precision
 from jaxga.algorithms import Algorithm, Auto
 from jaxga.checks import check_count, check_seconds
 from jaxga.cli import FAILED, INTERRUPTED, devices, fronts, plot
@@ -129,7 +130,7 @@ def run(options: argparse.Namespace) -> int:
     if options.csv is not None and leading:
         fronts.check_path(options.csv)
     unshared = None
-    with jax.enable_x64(not options.float32), chatter_aside(leading):
+    with precision.chosen(float64=not options.float32), chatter_aside(leading):
         task = tasks.Loader(Path()).task(call)
         more: dict[str, Any] = {"checkpoint": options.checkpoint, "max_seconds": options.max_seconds}
         if not task.pareto:

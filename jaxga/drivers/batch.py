@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -78,7 +77,7 @@ def _run_share(
     lookout: Lookout | None,
 ) -> Result | None:
     workers = _plan(search, words, batch, runs, devices)
-    progress = Progress(len(runs), shown, not search.evaluator.objectives)
+    progress = Progress(len(runs), shown, not search.evaluator.objectives, supervisor.clock.compiling)
 
     def tick() -> None:
         progress.show(sum((worker.snapshot for worker in workers), Snapshot()))
@@ -121,9 +120,8 @@ def _plan(search: Search, words: Any, batch: Batch, runs: range, devices: list[A
     # Powers of two keep the number of compiled shapes small.
     width = min(widest, 1 << (len(shares[-1]) - 1).bit_length())
     step_bytes = max(lane_bytes // (_UNEVEN_COMPILING if uneven else 1), 1)
-    gate = threading.Semaphore(max(core_count() // 2, 1) if on_cpu else len(shares))
     return [
-        Lanes(search, words, batch, share, width, step_bytes, device, _memory(device), gate)
+        Lanes(search, words, batch, share, width, step_bytes, device, _memory(device))
         for share, device in zip(shares, devices, strict=False)
     ]
 

@@ -1,7 +1,7 @@
 """A search called from plain Python, which can show progress, drop finished runs and be interrupted."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ from jaxga.checks import warn
 from jaxga.drivers.batch import run_batch
 from jaxga.drivers.jobs import Batch
 from jaxga.drivers.lookout import Lookout
-from jaxga.drivers.placement import local_devices
+from jaxga.drivers.placement import Placement
 from jaxga.drivers.single import run_single
 from jaxga.drivers.supervisor import Supervisor
 from jaxga.engine.result import Interrupted, Result
@@ -26,7 +26,7 @@ def run_eagerly(
     search: Search,
     keys: list[Any],
     batch: Batch | None,
-    devices: Sequence[Any],
+    placement: Placement,
     supervisor: Supervisor,
     shown: bool,
     path: Any = None,
@@ -40,22 +40,21 @@ def run_eagerly(
     def present(result: Result) -> Result:
         result = jax.device_get(result)
         result = (result if batch is None else batch.arranged(result)).without_spare_room()
-        # A host search is in float64, which a JAX array would lose at its next use.
-        return result.replace(x=search.evaluator.space.label(result.x)) if hosted else jax.device_put(result)
+        if hosted or placement.float64:  # a JAX array would lose its float64 at its next use
+            return result.replace(x=search.evaluator.space.label(result.x))
+        return jax.device_put(result)
 
     lookout = None if callback is None else Lookout(callback, present, supervisor, bool(hosted))
     try:
         if search.evaluator.is_costly:
             _mention_idle_workers(search, 1 if batch is None else len(batch), bindings[0].dispatcher.workers)
         if batch is None:
-            local = local_devices(devices)[0]
             checkpoint = None if path is None else Checkpoint(path, search, keys)
             for binding in bindings:
                 binding.journal = None if checkpoint is None else checkpoint.journal
-            result = run_single(search, words, local, supervisor, shown, checkpoint, lookout)
-            result = None if result is None else supervisor.explained(result)
+            result = run_single(search, words, placement.local, supervisor, shown, checkpoint, lookout)
         else:
-            result = run_batch(search, words, batch, devices, supervisor, shown, lookout)
+            result = run_batch(search, words, batch, placement.devices, supervisor, shown, lookout)
             supervisor.failure = supervisor.failure or batch.failure(bindings)
     finally:
         for function in hosted:

@@ -1,6 +1,5 @@
 """A batch as a fixed number of lanes: a run that ends leaves its lane to the next."""
 
-import contextlib
 import functools
 import re
 from typing import Any
@@ -46,15 +45,11 @@ class Lanes:
         lane_bytes: int,
         device: Any,
         memory: int,
-        gate: contextlib.AbstractContextManager[Any],
     ) -> None:
-        """It uses fewer than `width` lanes if the compiled programs would take more than `memory` bytes.
-
-        A program that needs spare threads runs only within `gate`, which the batch's other lanes share.
-        """
+        """It uses fewer than `width` lanes if the compiled programs would take more than `memory` bytes."""
         self.search, self.words = jax.device_put((search, words), device)
         self.waiting, self.lane_bytes, self.device, self.memory = runs, lane_bytes, device, memory
-        self.batch = batch
+        self.batch, self._all_have_lanes = batch, len(runs) <= width
         self.occupants = np.full(width, _VACANT, np.int32)
         self.finished: list[tuple[np.ndarray, Result]] = []
         self.snapshot = Snapshot()
@@ -64,7 +59,6 @@ class Lanes:
         self._lookout: Lookout | None = None
         self._watched, self._passes, self._shown = runs, 0, 0
         self._seats: Seat | None = None
-        self._gate, self._blocking = gate, set[Program]()
         self._parked: list[tuple[np.ndarray, State]] = []  # runs under way for which there was no room
 
     def work(self, supervisor: Supervisor, lookout: Lookout | None, watched: range) -> None:
@@ -93,16 +87,20 @@ class Lanes:
         else:
             self._advance(width // _NARROWING, supervisor)
             self._advance(0, supervisor, _BYTES_PER_COMPILATION // (width * self.lane_bytes))
+        if supervisor.stopping:
+            self._abandon_waiting()
         self._retire(interrupt(self._state) if supervisor.stopping else self._state)
-        if not self.waiting and 0 < np.sum(self.occupants != _VACANT) <= width // _NARROWING:
+        if (
+            not (self.waiting or supervisor.stopping)
+            and 0 < np.sum(self.occupants != _VACANT) <= width // _NARROWING
+        ):
             self._narrow(width // _NARROWING)
 
     def _seated(self) -> Seat:
         return jax.device_put(self.batch.seats(self.occupants, self.search), self.device)
 
     def _run(self, program: Program, state: State, *more: Any) -> Any:
-        with self._gate if program in self._blocking else contextlib.nullcontext():
-            return jax.block_until_ready(program(self.search, state, self._seats, *more))
+        return jax.block_until_ready(program(self.search, state, self._seats, *more))
 
     def _is_occupied(self) -> bool:
         return bool(np.any(self.occupants != _VACANT))
@@ -113,12 +111,10 @@ class Lanes:
             width, seats = len(self.occupants), self._seated()
             shapes = _init_lanes.eval_shape(self.search, self.words, self.occupants)
             blank = jax.device_put(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes), self.device)
-            needs = {
-                _step_lanes: _step_lanes.needs(self.search, blank, seats, 0, 0, 0),
-                _finish_lanes: _finish_lanes.needs(self.search, blank, seats, np.zeros(width, bool)),
-            }
-            self._blocking = {program for program in needs if needs[program].spare_threads}
-            needed = max(each.memory for each in needs.values())
+            needed = max(
+                _step_lanes.memory(self.search, blank, seats, 0, 0, 0),
+                _finish_lanes.memory(self.search, blank, seats, np.zeros(width, bool)),
+            )
             if needed <= self.memory or width == 1:
                 return self._admit(blank)
             fitting = max(width * self.memory // needed, 1)
@@ -135,7 +131,7 @@ class Lanes:
             self._passes += int(clock) - elapsed
             self._state, elapsed, paused = state, int(clock), bool(paused)
             self.snapshot = self._retired + Snapshot.of(state, self.occupants != _VACANT)
-            if self._lookout is not None:
+            if self._lookout is not None and (self._all_have_lanes or self._lookout.is_due()):
                 self._show(self._lookout)
 
     def _show(self, lookout: Lookout) -> None:
@@ -150,6 +146,14 @@ class Lanes:
         runs = np.zeros_like(self.occupants)
         state = _admit_runs(self.search, self.words, runs, self._state, True)
         return jax.device_get(self._run(_finish_lanes, state, runs > 0))[0]
+
+    def _abandon_waiting(self) -> None:
+        """The runs that never began all get the same result, without taking a lane."""
+        if number := len(self.waiting):
+            blank = self._unbegun.replace(status=np.int32(status.INTERRUPTED))
+            rows = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (number, *np.shape(leaf))), blank)
+            self.finished.append((np.arange(self.waiting.start, self.waiting.stop), rows))
+            self.waiting = range(0)
 
     def _admit(self, blank: State | None = None) -> None:
         vacant = np.flatnonzero(self.occupants == _VACANT)[: len(self.waiting)]

@@ -1,6 +1,7 @@
 """Showing a user's callback the result so far."""
 
 import dataclasses
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,10 @@ from jaxga.engine import status
 from jaxga.engine.result import Result
 
 _STEPS_PER_LOOK = 8  # a JAX objective is too quick to show each step, so looks come after one more in so many
+# A look at a large batch copies the results of all its runs. If looks came at a fixed rate of steps, their
+# cost would grow with the square of the runs, so the pause after one is so many times its duration.
+_PAUSE_PER_LOOK = 20
+_SHORTEST_PAUSE = 0.05  # seconds
 
 
 @dataclasses.dataclass
@@ -24,6 +29,11 @@ class Lookout:
     supervisor: Supervisor
     each_step: bool
     _table: Result | None = None
+    _due: float = 0.0
+
+    def is_due(self) -> bool:
+        """For a batch with more runs than lanes."""
+        return time.monotonic() >= self._due
 
     def show(self, result: Result) -> None:
         """From the thread of a driver."""
@@ -33,12 +43,15 @@ class Lookout:
         """Likewise for some of a batch's `runs`. Those that have not begun look like `blank`."""
 
         def update() -> None:
+            start = time.monotonic()
             if self._table is None:
                 self._table = jax.tree.map(lambda leaf: np.repeat(leaf[None], len(runs), axis=0), blank)
             for numbers, rows in parts:
                 for whole, part in zip(*map(jax.tree.leaves, (self._table, rows)), strict=True):
                     whole[numbers - runs.start] = part
             self._call(jax.tree.map(np.copy, self._table))
+            end = time.monotonic()
+            self._due = end + max(_PAUSE_PER_LOOK * (end - start), _SHORTEST_PAUSE)
 
         self.supervisor.delegate(update)
 

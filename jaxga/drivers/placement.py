@@ -9,6 +9,7 @@ from typing import Any
 import jax
 
 from jaxga.objectives.on_device import JaxFunction
+from jaxga.process import cpu_devices
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,25 +18,33 @@ class Placement:
 
     devices: Sequence[Any]
     on_host: bool
+    float64: bool  # whatever JAX's setting
 
     @classmethod
-    def of(cls, functions: list[JaxFunction | None], devices: Any) -> "Placement":
+    def of(cls, functions: list[JaxFunction | None], devices: Any, float64: bool) -> "Placement":
         """`functions` are the objective and any constraints, with None for one that runs on the host."""
         on_host = functions[0] is None
         traced = [function for function in functions if function is not None]
         if any(function.mesh_use.needs_mesh for function in traced):
             _check_spread(traced, devices)
-            return cls([], on_host)
-        return cls(_default_devices(on_host) if devices is None else _checked(devices), on_host)
+            return cls([], on_host, float64 or on_host)
+        devices = _default_devices(on_host) if devices is None else _checked(devices)
+        return cls(devices, on_host, float64 or on_host)
+
+    @property
+    def local(self) -> Any:
+        """The device of a single run."""
+        return local_devices(self.devices)[0]
 
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
         with contextlib.ExitStack() as stack:
             if self.devices:
                 stack.enter_context(jax.set_mesh(None))
-            if self.on_host:
+            if self.float64:
                 stack.enter_context(jax.enable_x64(True))
-                stack.enter_context(jax.default_device(local_devices(self.devices)[0]))
+            if self.on_host:
+                stack.enter_context(jax.default_device(self.local))
             yield
 
 
@@ -47,9 +56,9 @@ def local_devices(devices: Sequence[Any]) -> list[Any]:
 def _default_devices(on_host: bool) -> Sequence[Any]:
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     if isinstance(chosen, jax.Device):
-        return jax.local_devices(backend="cpu") if on_host and chosen.platform != "cpu" else [chosen]
+        return (cpu_devices() if on_host and chosen.platform != "cpu" else []) or [chosen]
     # The first array on a GPU reserves most of its memory, which a simulator may need.
-    return jax.devices("cpu" if on_host else chosen)
+    return (cpu_devices(local=False) if on_host else []) or jax.devices(chosen)
 
 
 def _checked(devices: Any) -> Sequence[Any]:

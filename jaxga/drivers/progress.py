@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxga.engine import status
 from jaxga.engine.search import State
-from jaxga.tracing.compiling import compiling
+from jaxga.tracing.compiling import Compiling
 
 # Seconds. Between these, each line in a log comes twice as late as the one before.
 _FIRST_LINE, _LONGEST_SILENCE = 30.0, 3600.0
@@ -44,9 +44,9 @@ class Snapshot:
 class Progress:
     """Counts finished runs for a batch, and evaluations for one run, whose end nobody knows beforehand."""
 
-    def __init__(self, runs: int | None, shown: bool, has_best: bool = True) -> None:
+    def __init__(self, runs: int | None, shown: bool, has_best: bool, compiling: Compiling) -> None:
         self._batch, self._bar, self._has_best = runs is not None, None, has_best
-        self._next_line, self._has_compiled = _FIRST_LINE, False
+        self._next_line, self._has_compiled, self._compiling = _FIRST_LINE, False, compiling
         if shown:
             from tqdm.auto import tqdm
 
@@ -58,7 +58,7 @@ class Progress:
     def show(self, snapshot: Snapshot) -> None:
         if self._bar is None:
             return
-        notes = ["compiling"] * (waiting := bool(compiling.threads))
+        notes = ["compiling"] * (waiting := bool(self._compiling.threads))
         if snapshot.evaluations:
             notes += [f"best {snapshot.best[1]:.6g}"] * self._has_best
             notes += [f"{snapshot.evaluations:,} evaluations"] * self._batch

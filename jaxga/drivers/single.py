@@ -39,6 +39,11 @@ def run_single(
         state = placed.init(words) if checkpoint is None else jax.device_put(checkpoint.state, device)
         snapshot, steps, pace = Snapshot.of(state), int(state.steps), Pace()
         late = False
+
+        def result_of(state: State) -> Result:
+            own = jax.block_until_ready(placed.result(state))
+            return own if checkpoint is None else checkpoint.with_stored_best(own)
+
         while not snapshot.ended and not supervisor.stopping:
             most = min(pace.start(), most_steps(lookout, steps))
             state, late, whole = _advance_part(placed, state, most, bool(late))
@@ -48,11 +53,11 @@ def run_single(
             if checkpoint is not None and whole:
                 checkpoint.note(state)
             if lookout is not None and taken and not snapshot.ended:
-                lookout.show(placed.result(state))
-        result = jax.block_until_ready(placed.result(state if snapshot.ended else interrupt(state)))
+                lookout.show(result_of(state))
+        result = supervisor.explained(result_of(state if snapshot.ended else interrupt(state)))
         snapshot = Snapshot(1, int(result.nfev), (0, float(np.asarray(result.fun).flat[0])))
 
-    progress = Progress(None, shown, not search.evaluator.objectives)
+    progress = Progress(None, shown, not search.evaluator.objectives, supervisor.clock.compiling)
     try:
         supervisor.run([work], lambda: progress.show(snapshot))
         progress.show(snapshot)

@@ -11,7 +11,6 @@ from jaxga.drivers.clock import Clock
 from jaxga.engine import status
 from jaxga.engine.result import Result
 from jaxga.settings import Settings
-from jaxga.tracing.compiling import compiling
 
 
 class Supervisor:
@@ -40,7 +39,7 @@ class Supervisor:
 
     def delegate(self, work: Callable[[], None]) -> None:
         """From another thread, have the calling thread do `work`. It is skipped once they are stopping."""
-        compiling.remove(compiling.threads)
+        self.clock.compiling.remove(self.clock.compiling.threads)
         with self._one_request:
             if self.stopping:
                 return
@@ -89,6 +88,7 @@ class Supervisor:
             finished.release()
 
     def _work(self, job: Callable[[], None], settings: Settings, ended: threading.Event) -> None:
+        self.clock.compiling.follow_this_thread()
         try:
             settings.call(job)
         except BaseException as error:

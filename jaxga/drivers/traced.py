@@ -14,6 +14,7 @@ from jaxga.engine.derivative import frozen, with_derivatives
 from jaxga.engine.result import Result
 from jaxga.engine.search import Search, State
 from jaxga.engine.together import advance_together
+from jaxga.process import cpu_devices
 from jaxga.tracing.programs import program
 
 _STEPS_BETWEEN_LINES = 100
@@ -44,7 +45,7 @@ def _run(search: Search, words: Array, runs: int | None, shown: bool) -> Result:
         return state
 
     state = each(lambda run: search.init(words, run))(0 if runs is None else jnp.arange(runs))
-    if shown:
+    if shown and cpu_devices():  # JAX's callbacks need that backend
         state = lax.while_loop(lambda state: jnp.any(state.running), advance_and_print, state)
     else:
         state = each(advance)(state)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga import random
+from jaxga import random, rounding
 from jaxga.checks import is_traced
 from jaxga.engine import estimate, status
 from jaxga.engine.result import Result
@@ -115,6 +115,8 @@ class AskTell(Module):
         values, terms = self._split(_as_numbers("values", values, "biuf"))
         constraints = self._constraints(constraints, values)
         block, dtype = (*np.shape(_checked(state).steps), self.width), self.search.evaluator.space.dtype
+        if dtype == np.float32 and not is_traced((state, values)) and not np.any(np.asarray(state.steps)):
+            _check_first_values(values[..., None] if terms is None else terms)
         if values.shape != block:
             valid = self.ask(state).valid
             if is_traced(valid) or values.shape != (np.sum(valid),):
@@ -221,6 +223,13 @@ def _as_numbers(name: str, told: Any, kinds: str) -> Any:
     if array.dtype.kind not in kinds:
         raise TypeError(f"{name} must be real numbers, got {told!r}; {remedy}")
     return np.where(told.mask, np.nan, array) if np.ma.isMaskedArray(told) else array
+
+
+def _check_first_values(rows: np.ndarray) -> None:
+    """The first trials lie all over the box, so their values show whether float32 can tell points apart."""
+    for column in rows.reshape(-1, rows.shape[-1]).T:
+        if loss := rounding.loss_in_values(column.astype(float)):
+            return rounding.warn_of(f"values {loss}", "the state of ask_tell keeps JAX's precision")
 
 
 def _spread(told: Any, valid: np.ndarray) -> Any:

@@ -19,6 +19,7 @@ from jaxga.core.evaluator import Evaluator
 from jaxga.engine.kkt import Corner
 from jaxga.engine.optimum import Optimum, restricted, solve
 from jaxga.engine.result import Result
+from jaxga.process import cpu_devices
 from jaxga.tracing.programs import program
 
 T = TypeVar("T")
@@ -55,6 +56,9 @@ def _attach_jvp(primals: Any, tangents: Any) -> Any:
     optimum = _examine(frozen(evaluator), frozen(x), frozen(fun))
     # Only concrete values can tell beforehand that a warning may be due; a compiled program needs no host.
     warns = not is_traced(optimum) and not np.all(optimum.regular)
+    if warns and not cpu_devices():  # JAX's callbacks need that backend, so we cannot wait to see x used
+        _warn_if(True)
+        warns = False
     return (x, fun), _tangents(evaluator, changes, optimum, x, fun, bool(warns))
 
 
@@ -120,7 +124,7 @@ def _examine(evaluator: Evaluator, x: Any, fun: Array) -> Optimum | Corner:
     return _over_runs(one, fun)(x, fun)
 
 
-@program(5)
+@program(5, differentiable=True)
 def _tangents(
     evaluator: Evaluator, changes: list[Any], optimum: Optimum | Corner, x: Any, fun: Array, warns: bool
 ) -> Any:

@@ -18,6 +18,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from jaxga.checks import is_key
+from jaxga.process import cpu_devices
 
 # The shape of a part, and its dtype or the name of its keys' generator.
 Kind = tuple[list[int], str]
@@ -87,7 +88,7 @@ def send(serve: Callable[..., np.ndarray], width: int, *parts: Any, direct: bool
     Each `vmap` adds an axis to every part, of length 1 if it is not mapped. `direct` is for a program on one
     device, where the cost of `pure_callback`, which makes a JAX array of each part, can be saved.
     """
-    if direct:
+    if direct or not cpu_devices():  # `pure_callback` puts those arrays on the CPU backend
         return _send.bind(*parts, serve=serve, width=width)
     reply = jax.ShapeDtypeStruct((len(parts[0]), width), np.uint32)
     return jax.pure_callback(serve, reply, *parts, vmap_method="expand_dims")

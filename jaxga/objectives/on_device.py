@@ -121,7 +121,7 @@ def _check_output(output: Any, role: str) -> None:
             raise ValueError("constraints must return numbers that are ≤ 0 where feasible, got booleans")
 
 
-@program()  # so that the formula is read once, however often a search calls it
+@program(differentiable=True)  # so that the formula is read once, however often a search calls it
 def _outputs(function: JaxFunction, point: Any, seed: Array | None) -> list[Array]:
     return as_traced(function.formula, function.mesh_use, function.data, jax.tree.leaves((point, seed)))
 

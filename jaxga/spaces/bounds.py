@@ -29,6 +29,12 @@ def as_space(bounds: Any, x0: Any = None, dtype: Any = None) -> Space:
     return space if x0 is None else _with_starts(space, variables, x0)
 
 
+def variables_of(bounds: Any) -> dict[str, Variable]:
+    """As the user wrote them, before any rounding, and by their names."""
+    pairs = jax.tree.leaves_with_path(_as_variables(bounds), is_leaf=_is_variable)
+    return {f"bounds{jax.tree_util.keystr(path)}": variable for path, variable in pairs}
+
+
 def _is_variable(node: Any) -> bool:
     return isinstance(node, Variable)
 

@@ -36,6 +36,20 @@ def is_numeric(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | int | float | complex)
 
 
+def named_leaves(name: str, tree: Any) -> Iterator[tuple[str, Any]]:
+    """Each leaf with its path, such as `args[0]['time']`. A dict may have any keys."""
+    if isinstance(tree, dict):
+        children = [(f"[{key!r}]", child) for key, child in tree.items()]
+    elif jax.tree_util.is_tree_node(type(tree)):
+        pairs = jax.tree.leaves_with_path(tree, is_leaf=lambda child: child is not tree)
+        children = [(jax.tree_util.keystr(path), child) for path, child in pairs]
+    else:
+        yield name, tree
+        return
+    for step, child in children:
+        yield from named_leaves(name + step, child)
+
+
 def _split(node: Any, wanted: Callable[[Any], bool], taken: list[Any]) -> _Rebuild:
     before = len(taken)
     if wanted(node):

@@ -1,15 +1,20 @@
-"""When programs are being compiled, which a progress bar shows and a time limit leaves out."""
+"""When a search's programs are being compiled, which its progress bar shows and its time limit leaves out."""
 
+import contextlib
 import threading
 import time
+from collections.abc import Iterator
 
 
-class _Compiling:
-    """The threads that have begun on a new program, which has not yet called the host or returned."""
+class Compiling:
+    """The threads of one search that are in a new program, until it calls the host or returns."""
 
     def __init__(self) -> None:
         self.threads: set[int] = set()
         self._seconds, self._since, self._lock = 0.0, 0.0, threading.Lock()
+
+    def follow_this_thread(self) -> None:
+        _followed.by = self
 
     def seconds(self) -> float:
         """For how long there have been any."""
@@ -20,7 +25,7 @@ class _Compiling:
     def add(self) -> None:
         with self._lock:
             self._settle()
-            self.threads.add(threading.get_ident())
+            self.threads = self.threads | {threading.get_ident()}
 
     def remove(self, threads: set[int]) -> None:
         if self.threads:
@@ -33,4 +38,25 @@ class _Compiling:
         self._seconds, self._since = self._seconds + (now - self._since) * bool(self.threads), now
 
 
-compiling = _Compiling()
+class _Followed(threading.local):
+    by: Compiling | None = None
+
+
+_followed = _Followed()
+
+
+def begin() -> None:
+    """This thread is compiling, until the enclosing `program_call` ends."""
+    if _followed.by is not None:
+        _followed.by.add()
+
+
+@contextlib.contextmanager
+def program_call() -> Iterator[None]:
+    follower, thread = _followed.by, threading.get_ident()
+    outermost = follower is not None and thread not in follower.threads
+    try:
+        yield
+    finally:
+        if follower is not None and outermost:
+            follower.remove({thread})

@@ -4,16 +4,18 @@ JAX's trace holds a function's numbers, also within its loops and branches. A fo
 so functions that differ in their data alone have equal formulas, and share compiled programs.
 """
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import jax
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr
 from jax.sharding import NamedSharding
 
-from jaxga.tracing.likeness import likeness
+from jaxga.tracing.likeness import operation_likeness
 
 
 class Step(NamedTuple):
@@ -24,6 +26,7 @@ class Step(NamedTuple):
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
     blocks: tuple["Block", ...] = ()
+    context: Any = None  # the settings under which it was traced, such as `jax.threefry_partitionable`
 
 
 class Block(NamedTuple):
@@ -82,7 +85,12 @@ def interned(formula: Formula) -> Formula:
 
 def _key(block: Block) -> Hashable:
     steps = (
-        (step.operation, likeness(step.params), step.inputs, step.outputs, tuple(map(_key, step.blocks)))
+        (
+            operation_likeness(step.operation, step.params, step.context),
+            step.inputs,
+            step.outputs,
+            tuple(map(_key, step.blocks)),
+        )
         for step in block.steps
     )
     return block.inputs, tuple(steps), block.outputs
@@ -97,10 +105,23 @@ def _run(block: Block, constants: dict[int, Any], inputs: Sequence[Any]) -> list
             results = _COMPOUND[step.operation](operands, *blocks, **step.params)
         else:
             params = {name: _unplaced(value) for name, value in _precise_params(step.params).items()}
-            results = step.operation.bind(*operands, **step.operation.get_bind_params(params))
+            with _as_traced(step.context):
+                results = step.operation.bind(*operands, **step.operation.get_bind_params(params))
             results = results if step.operation.multiple_results else [results]
         values.update(zip(step.outputs, results, strict=True))
     return [values[slot] for slot in block.outputs]
+
+
+@contextlib.contextmanager
+def _as_traced(context: Any) -> Iterator[None]:
+    """Restore an operation's settings. The mesh stays that of the search, which `sharding` has chosen."""
+    mesh = jax.sharding.get_abstract_mesh()
+    with context.manager, contextlib.ExitStack() as stack:
+        if jax.sharding.get_abstract_mesh() != mesh:
+            # JAX lets a mesh of another size be set only where there is none.
+            stack.enter_context(jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())))
+            stack.enter_context(jax.sharding.use_abstract_mesh(mesh))
+        yield
 
 
 def _scan(operands: list[Any], body: Any, *, fixed: int, carried: int, **options: Any) -> list[Any]:
@@ -152,18 +173,24 @@ def _precise_params(params: dict[str, Any]) -> dict[str, Any]:
 
     `vmap` turns `M @ x` into a product of matrices, which a GPU would round to ten bits.
     """
-    precise = {name: _precise(value) for name, value in params.items()}
+    precise = {name: map_jaxprs(_precise, value) for name, value in params.items()}
     if params.get("precision", "absent") is None:
         precise["precision"] = (lax.Precision.HIGHEST, lax.Precision.HIGHEST)
     return precise
 
 
-def _precise(param: Any) -> Any:
+def _precise(jaxpr: Jaxpr) -> Jaxpr:
+    return jaxpr.replace(eqns=[each.replace(params=_precise_params(each.params)) for each in jaxpr.eqns])
+
+
+def map_jaxprs(change: Callable[[Jaxpr], Jaxpr], param: Any) -> Any:
+    """An operation's parameter with each trace in it changed; the very same object if none is."""
     if isinstance(param, Jaxpr):
-        return param.replace(eqns=[each.replace(params=_precise_params(each.params)) for each in param.eqns])
+        return change(param)
     if isinstance(param, ClosedJaxpr):
-        return param.replace(jaxpr=_precise(param.jaxpr))
+        return param if (jaxpr := change(param.jaxpr)) is param.jaxpr else param.replace(jaxpr=jaxpr)
     if isinstance(param, tuple) and any(isinstance(part, Jaxpr | ClosedJaxpr) for part in param):
-        parts = map(_precise, param)
-        return param._make(parts) if hasattr(param, "_make") else tuple(parts)
+        parts = [map_jaxprs(change, part) for part in param]
+        if any(new is not old for new, old in zip(parts, param, strict=True)):
+            return param._make(parts) if hasattr(param, "_make") else tuple(parts)
     return param

@@ -13,10 +13,10 @@ import jax.extend.core
 import jaxlib
 import numpy as np
 
+from jaxga import process
 from jaxga.tracing.formula import Formula
 from jaxga.tracing.likeness import Opaque
 
-_PACKAGE = Path(__file__).parents[1]
 _PLAIN = (type(None), bool, int, float, str, bytes)
 
 
@@ -26,9 +26,11 @@ class _Foreign(Exception):
 
 def label(*parts: Any) -> str | None:
     """Of some values and pytree structures, with the code, the machine and the settings that compile them."""
+    if process.checksum_of_sources() != process.IMPORTED_SOURCES:
+        return None  # the package was changed after its import, so this process may run parts of two versions
     try:
         settings = sorted((name, str(value)) for name, value in jax.config.values.items() if _matters(name))
-        text = repr((_described(parts), _surroundings(), settings, os.environ.get("XLA_FLAGS")))
+        text = repr((_described(parts), surroundings(), settings))
     except _Foreign:
         return None
     return hashlib.blake2b(text.encode(), digest_size=20).hexdigest()
@@ -65,14 +67,14 @@ def _standard_primitives() -> set[Any]:
     return {part for module in modules for name, part in vars(module).items() if name.endswith("_p")}
 
 
-@functools.cache
-def _surroundings() -> list[Any]:
-    facts = [(path.relative_to(_PACKAGE), path.stat()) for path in sorted(_PACKAGE.rglob("*.py"))]
-    sources = [(str(path), stat.st_size, stat.st_mtime_ns) for path, stat in facts]
+def surroundings() -> str:
+    """The code and the machine on which a program's exact results depend."""
     versions = jax.__version__, jaxlib.__version__, np.__version__, platform.python_version()
-    return [sources, versions, platform.machine(), _instruction_sets()]
+    machine = platform.machine(), _instruction_sets(), os.environ.get("XLA_FLAGS")
+    return repr((process.IMPORTED_SOURCES, versions, machine))
 
 
+@functools.cache
 def _instruction_sets() -> str:
     try:
         lines = Path("/proc/cpuinfo").read_text().splitlines()

@@ -13,9 +13,23 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxga.checks import is_key
 
-# A custom derivative is Python that has not run yet, so it is compared by tracing the gradient.
+# A custom derivative is Python that has not run yet, so it is compared by tracing the derivatives.
 DERIVATIVE_RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk"})
-_IGNORED = DERIVATIVE_RULES | {"bwd", "out_trees", "name"}
+_RULE_PARTS = DERIVATIVE_RULES | {"bwd", "out_trees"}
+
+
+def operation_likeness(operation: Any, params: dict[str, Any], context: Any) -> Hashable:
+    """Of an operation with its parameters and the settings under which it was traced."""
+    if not DERIVATIVE_RULES.isdisjoint(params):
+        params = {name: value for name, value in params.items() if name not in _RULE_PARTS}
+    elif getattr(operation, "name", None) == "jit":  # its name is only a label
+        params = params | {"name": None}
+    return operation, likeness(params), _settings_text(context)
+
+
+@functools.lru_cache(64)
+def _settings_text(context: Any) -> str:
+    return repr(context)
 
 
 def likeness(value: Any) -> Hashable:
@@ -25,7 +39,7 @@ def likeness(value: Any) -> Hashable:
     if isinstance(value, tuple | list):
         return tuple(map(likeness, value))
     if isinstance(value, dict):
-        return tuple((name, likeness(part)) for name, part in value.items() if name not in _IGNORED)
+        return tuple((name, likeness(part)) for name, part in value.items())
     if isinstance(value, Jaxpr | ClosedJaxpr):
         return _of_jaxpr(value)
     if isinstance(value, np.ndarray | np.generic | jax.Array | float | complex):
@@ -50,7 +64,7 @@ def _of_jaxpr(closed: Any) -> Hashable:
 
     inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
     equations = tuple(
-        (each.primitive, likeness(each.params), *map(name, [*each.invars, *each.outvars]))
+        (operation_likeness(each.primitive, each.params, each.ctx), *map(name, [*each.invars, *each.outvars]))
         for each in jaxpr.eqns
     )
     return likeness(list(getattr(closed, "consts", ()))), inputs, equations, tuple(map(name, jaxpr.outvars))

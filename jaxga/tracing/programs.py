@@ -8,49 +8,38 @@ import collections
 import contextlib
 import dataclasses
 import functools
-import re
 import threading
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 
 from jaxga.core.function import Function
+from jaxga.process import check_not_forked
 from jaxga.settings import is_tracing, own_arithmetic
-from jaxga.tracing import shelf
-from jaxga.tracing.compiling import compiling
+from jaxga.tracing import compiling, nonblocking, shelf
 from jaxga.tracing.labels import label
 from jaxga.tracing.sharding import across_mesh
 
 # A search takes three to eight, of which one is large: about 800 of the 65,530 maps that Linux allows.
 KEPT = 64
 # The newer code generator takes twice as long there, and makes a slower search.
-_HASTY = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
-
-
-# On a CPU these operations hand parts of their work to XLA's threads, and block one of them meanwhile.
-_BLOCKING = re.compile(r" fft\(" + '|custom_call_target="lapack_' * (jax.__version_info__ < (0, 12)))
-
-
-class Needs(NamedTuple):
-    """What a call of a program takes."""
-
-    memory: int  # bytes; 0 if the device cannot tell
-    spare_threads: bool  # it would wait for ever if such calls ran on all of XLA's threads at once
+_HASTY = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 
 
 @dataclasses.dataclass
 class _Entry:
-    plain: Any
-    hasty: Any | None
-    needs: Needs | None = None
+    nested: Any
+    outermost: Any  # only that program may have options
+    options: dict[str, Any]
+    memory: int | None = None
+    has_run: bool = False
     compiling: threading.Lock = dataclasses.field(default_factory=threading.Lock)
     shelved: dict[Hashable, Any] = dataclasses.field(default_factory=dict)  # by the arguments' types
 
     @property
     def jitted(self) -> Any:
-        # Only the outermost program may have options.
-        return self.plain if self.hasty is None or is_tracing() else self.hasty
+        return self.nested if is_tracing() else self.outermost
 
 
 _store: collections.OrderedDict[Hashable, _Entry] = collections.OrderedDict()
@@ -61,35 +50,48 @@ class Program:
     """Like `jax.jit(function)`, for a function of a search. The programs used least recently are freed."""
 
     def __init__(
-        self, function: Callable[..., Any], static: tuple[int, ...] = (), main: bool = False
+        self,
+        function: Callable[..., Any],
+        static: tuple[int, ...] = (),
+        main: bool = False,
+        differentiable: bool = False,
     ) -> None:
         functools.update_wrapper(self, function)
-        self._function, self._static, self._main = function, static, main
+        self._static, self._main = static, main
+        self._name = function.__module__, function.__name__
+        self._function = function if differentiable else functools.partial(nonblocking.call, function)
 
     def __call__(self, *args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
         entry = self._entry(args, leaves, structure)
         with _working():
+            if not entry.has_run:  # we may have to wait while another search compiles it
+                compiling.begin()
             if (found := self._from_shelf(entry, args)) is None:
-                return across_mesh(entry.jitted, args, leaves)
-            compiled, results = found
-            return jax.tree.unflatten(results, compiled(*jax.tree.leaves(self._traced(args))))
+                results = across_mesh(entry.jitted, args, leaves)
+            else:
+                results = jax.tree.unflatten(found[1], found[0](*jax.tree.leaves(self._traced(args))))
+        entry.has_run = True
+        return results
 
     def eval_shape(self, *args: Any) -> Any:
         with _working():
             return self._entry(args, *jax.tree.flatten(args)).jitted.eval_shape(*args)
 
-    def needs(self, *args: Any) -> Needs:
-        """Compile for these arguments, and tell what a call takes."""
+    def memory(self, *args: Any) -> int:
+        """Compile for these arguments, and give the bytes that a call takes; 0 if the device cannot tell."""
         entry = self._entry(args, *jax.tree.flatten(args))
-        with entry.compiling, _working():  # or the lanes of each core would compile it
-            if entry.needs is None:
-                found = self._from_shelf(entry, args)
-                compiled = found[0] if found else entry.jitted.lower(*args).compile()
-                used = compiled.memory_analysis()
-                memory = sum(getattr(used, f"{part}_size_in_bytes", 0) for part in ("temp", "output"))
-                entry.needs = Needs(memory, bool(_BLOCKING.search(compiled.as_text() or "")))
-        return entry.needs
+        with _working():
+            if entry.memory is None:
+                compiling.begin()
+            with entry.compiling:  # or the lanes of each core would compile it
+                if entry.memory is None:
+                    found = self._from_shelf(entry, args)
+                    used = (found[0] if found else entry.jitted.lower(*args).compile()).memory_analysis()
+                    entry.memory = sum(
+                        getattr(used, f"{part}_size_in_bytes", 0) for part in ("temp", "output")
+                    )
+        return entry.memory
 
     def _traced(self, args: tuple[Any, ...]) -> list[Any]:
         return [None if place in self._static else arg for place, arg in enumerate(args)]
@@ -109,15 +111,14 @@ class Program:
                 traced = jax.tree.unflatten(structure, leaves)
                 return self._function(*(fixed.get(*pair) for pair in enumerate(traced)))
 
-            compiling.add()
-            name = label(
-                self._function.__module__, self._function.__name__, structure, tuple(fixed.values()), types
-            )
-            options, reply = _HASTY if entry.hasty else None, hosted[0].reply if hosted else None
+            compiling.begin()
+            name = label(*self._name, structure, tuple(fixed.values()), types)
+            options, reply = entry.options, hosted[0].reply if hosted else None
             entry.shelved[key] = name and shelf.fetch(folder / f"jaxga-{name}", flat, leaves, options, reply)
         return entry.shelved[key]
 
     def _entry(self, args: tuple[Any, ...], leaves: list[Any], structure: Any) -> _Entry:
+        check_not_forked()
         shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
         key = (self, structure, shapes, tuple(args[index] for index in self._static))
         with _lock:
@@ -128,25 +129,20 @@ class Program:
         return entry
 
     def _new_entry(self, args: tuple[Any, ...]) -> _Entry:
-        @functools.wraps(self._function)
+        @functools.wraps(self.__wrapped__)  # type: ignore[attr-defined]
         def own(*args: Any) -> Any:
-            compiling.add()
+            compiling.begin()
             return self._function(*args)
 
         jit = functools.partial(jax.jit, own, static_argnums=self._static)
-        hasty = _HASTY and (self._main or _host_functions(args))
-        return _Entry(jit(), jit(compiler_options=_HASTY) if hasty else None)
+        options = nonblocking.OPTIONS | (_HASTY if self._main or _host_functions(args) else {})
+        return _Entry(jit(), jit(compiler_options=options), options)
 
 
 @contextlib.contextmanager
 def _working() -> Iterator[None]:
-    outermost = threading.get_ident() not in compiling.threads
-    try:
-        with own_arithmetic():
-            yield
-    finally:
-        if outermost:
-            compiling.remove({threading.get_ident()})
+    with compiling.program_call(), own_arithmetic():
+        yield
 
 
 def _host_functions(args: Any) -> list[Function]:
@@ -154,9 +150,12 @@ def _host_functions(args: Any) -> list[Function]:
     return [part for part in parts if isinstance(part, Function) and not part.on_device]
 
 
-def program(*static: int, main: bool = False) -> Callable[[Callable[..., Any]], Program]:
+def program(
+    *static: int, main: bool = False, differentiable: bool = False
+) -> Callable[[Callable[..., Any]], Program]:
     """Make a function a `Program`. The arguments at the places `static` are not traced.
 
     `main` is for the large ones that a driver calls. They are kept from one process to the next.
+    `differentiable` is for those that `jax.grad` passes through, which `nonblocking` must leave as they are.
     """
-    return lambda function: Program(function, static, main)
+    return lambda function: Program(function, static, main, differentiable)

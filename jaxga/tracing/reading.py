@@ -9,7 +9,7 @@ import jax
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Literal
 
 from jaxga.tracing.formula import Block, Formula, Place, Step
 
@@ -33,6 +33,20 @@ def equations(jaxpr: Any) -> Iterator[Any]:
     yield from jaxpr.eqns
     for inner in jax.extend.core.subjaxprs(jaxpr):
         yield from equations(inner)
+
+
+def constants(traced: Any) -> Iterator[tuple[str | None, Any]]:
+    """All the values that a trace holds. A literal comes with the name of its operation."""
+    yield from ((None, value) for value in traced.consts)
+    for equation in equations(traced.jaxpr):
+        yield from (
+            (equation.primitive.name, atom.val) for atom in equation.invars if isinstance(atom, Literal)
+        )
+        for param in equation.params.values():
+            for inner in param if isinstance(param, tuple) else [param]:
+                yield from (
+                    (None, value) for value in (inner.consts if isinstance(inner, ClosedJaxpr) else ())
+                )
 
 
 class _Reader:
@@ -95,14 +109,20 @@ class _Reader:
             # In `table[i]`, i is data too.
             starts = [self._constant(start, np.int32(0)) for start in params["start_indices"]]
             return self._add("window", {"sizes": equation.outvars[0].aval.shape}, [*operands, *starts], 1)
-        return self._add(equation.primitive, params, operands, count)
+        return self._add(equation.primitive, params, operands, count, context=equation.ctx)
 
     def _add(
-        self, operation: Any, params: Any, operands: list[int], count: int, bodies: Sequence[Any] = ()
+        self,
+        operation: Any,
+        params: Any,
+        operands: list[int],
+        count: int,
+        bodies: Sequence[Any] = (),
+        context: Any = None,
     ) -> tuple[int, ...]:
         blocks = tuple(map(self.block, bodies))
         outputs = tuple(itertools.islice(self._slots, count))
-        self._steps.append(Step(operation, params, tuple(operands), outputs, blocks))
+        self._steps.append(Step(operation, params, tuple(operands), outputs, blocks, context))
         if self._settled.issuperset(operands):
             self._settled.update(outputs)
         return outputs

@@ -17,6 +17,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxga.process import cpu_devices
+
 _CALLBACK = "_wrapped_callback"  # JAX's name for each host call of a program
 _TYPE = "array type"
 _log = logging.getLogger("jaxga")
@@ -33,7 +35,7 @@ def folder() -> Path | None:
 
 def suits(leaves: list[Any]) -> bool:
     """Whether a program with these inputs would run on the first CPU device, alone."""
-    first = jax.local_devices(backend="cpu")[0]
+    first = next(iter(cpu_devices()), None)
     default = jax.config.jax_default_device or jax.local_devices()[0]  # type: ignore[attr-defined]
     placed = all(leaf.devices() == {first} for leaf in leaves if isinstance(leaf, jax.Array))
     return placed and default == first and jax.process_count() == 1 and jax.sharding.get_abstract_mesh().empty
@@ -111,7 +113,7 @@ def _load(content: bytes, reply: Any) -> tuple[Any, Any]:
 
     if b"lapack_" in content:  # JAX finds LAPACK only when it lowers a call of it
         jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
-    file, device = io.BytesIO(content), jax.local_devices(backend="cpu")[0]
+    file, device = io.BytesIO(content), cpu_devices()[0]
     calls = pickle.load(file)
     unloaded, constants, inputs, outputs, structure = Unpickler(file, device.client, [device]).load()
     return jax.stages.Compiled(unloaded.load(), constants, inputs, outputs), structure

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxga.checks import is_traced
+from jaxga.settings import is_tracing, own_arithmetic
 from jaxga.spaces import Space
 from jaxga.tracing.arguments import Template, is_numeric
 from jaxga.tracing.formula import Formula
@@ -72,10 +73,10 @@ class Trace(NamedTuple):
             return formula, data
         # Rules within a jitted solver are the same objects at each call, and take seconds to trace.
         sources = frozenset(weakref.ref(getattr(maker, "f", maker)) for maker in makers)
-        known = _known_rules(formula.key, sources, tuple(map(is_traced, data)))
+        known = _known_rules(formula.key, sources, tuple(map(is_traced, data)), is_tracing())
         if not known:
             with jax.sharding.use_abstract_mesh(self.context):
-                known.append(_gradient_likeness(formula, data, self.jaxpr.in_avals[len(self.numbers) :]))
+                known.append(_derivative_likeness(formula, data, self.jaxpr.in_avals[len(self.numbers) :]))
         return dataclasses.replace(formula, signature=(formula.signature, known[0])), data
 
 
@@ -85,12 +86,18 @@ def _known_rules(*key: Hashable) -> list[Hashable]:
     return []
 
 
-def _gradient_likeness(formula: Formula, data: list[Any], inputs: list[Any]) -> Hashable:
+def _derivative_likeness(formula: Formula, data: list[Any], inputs: list[Any]) -> Hashable:
     """What tells apart functions that differ only in a `custom_jvp` or `custom_vjp` rule."""
 
     def total(moving: dict[int, Array], values: list[Array]) -> Array:
         values = [moving.get(place, value) for place, value in enumerate(values)]
-        return jnp.sum(formula(values[: len(data)], values[len(data) :])[0])
+        return _sum_of_all(formula(values[: len(data)], values[len(data) :]))
+
+    def along(function: Callable[..., Array]) -> Callable[..., Array]:
+        return lambda moving, values: jax.jvp(lambda at: function(at, values), (moving,), (moving,))[1]
+
+    def backwards(moving: dict[int, Array], values: list[Array]) -> Array:
+        return _sum_of_all(jax.grad(total)(moving, values))
 
     values = [*data, *map(_plain_type, inputs)]
     moving = {
@@ -98,9 +105,18 @@ def _gradient_likeness(formula: Formula, data: list[Any], inputs: list[Any]) -> 
         for place, value in enumerate(values)
         if jnp.issubdtype(value.dtype, jnp.floating) and (place >= len(data) or is_traced(value))
     }
-    with contextlib.suppress(Exception), unchecked():  # without a gradient, the rules are never used
-        return likeness(jax.make_jaxpr(jax.grad(total))(moving, values))
-    return None
+    # Either mode runs every rule, and a function may allow only one. A derivative of the optimum, which needs
+    # a transformation around the search, also runs the rules within rules.
+    for derivative in [along(backwards)] * is_tracing() + [backwards, along(total)]:
+        with contextlib.suppress(Exception), unchecked():
+            return likeness(jax.make_jaxpr(derivative)(moving, values))
+    return None  # without derivatives, the rules are never used
+
+
+def _sum_of_all(tree: Any) -> Array:
+    parts = [jnp.sum(part).real for part in jax.tree.leaves(tree) if jnp.issubdtype(part.dtype, jnp.inexact)]
+    with own_arithmetic():
+        return sum(parts, jnp.float32(0))
 
 
 def _plain_type(array: Any) -> jax.ShapeDtypeStruct:

@@ -12,8 +12,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
-
 import jaxga
 from jaxga.algorithms import GA, Algorithm
 from jaxga.checks import check_choice, check_count, check_number, check_seconds
@@ -22,6 +20,7 @@ from jaxga.experiments.config.faults import located
 from jaxga.experiments.config.notation import Call, write
 from jaxga.experiments.config.pairing import quietly
 from jaxga.files.text import read_text
+from jaxga.precision import chosen
 from jaxga.stop import Rule
 from jaxga.stop.onlookers import MAX_WATCHED
 
@@ -54,7 +53,7 @@ class Settings:
 
     def applied(self) -> Any:
         """A context in which JAX works in this precision."""
-        return jax.enable_x64(self.precision == "float64")
+        return chosen(float64=self.precision == "float64")
 
 
 class Choice(NamedTuple):

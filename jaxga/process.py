@@ -1,0 +1,69 @@
+"""Facts about this process: the sources that it has imported, and whether JAX can run in it."""
+
+import contextlib
+import hashlib
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+
+_PACKAGE = Path(__file__).parent
+_FORKED_WITHOUT_EXEC = 0x40  # among Linux's flags of a process
+
+
+def checksum_of_sources() -> str:
+    """Of the package's files as they are on disk now."""
+    checksum = hashlib.blake2b(digest_size=16)
+    for path in sorted(_PACKAGE.rglob("*.py")):
+        with contextlib.suppress(OSError):  # an upgrade has just removed it
+            checksum.update(os.fsencode(path.relative_to(_PACKAGE).as_posix()) + path.read_bytes())
+    return checksum.hexdigest()
+
+
+IMPORTED_SOURCES = checksum_of_sources()
+
+
+def cpu_devices(local: bool = True) -> list[Any]:
+    """None at all if JAX has no CPU backend, as under `JAX_PLATFORMS=cuda`."""
+    try:
+        return jax.local_devices(backend="cpu") if local else jax.devices("cpu")
+    except RuntimeError:
+        return []
+
+
+def check_not_forked() -> None:
+    if _threads_are_lost:
+        raise RuntimeError(
+            "this process was forked after JAX had started, so JAX's threads are gone and a search would "
+            'hang. Start workers with multiprocessing.get_context("spawn"), or fork before JAX is first used.'
+        )
+
+
+def _has_jax_started() -> bool:
+    # Every public way to ask would start it.
+    with contextlib.suppress(ImportError, AttributeError):
+        from jax._src import xla_bridge
+
+        # Not through its function, whose lock another thread may have held at the fork.
+        return bool(xla_bridge._backends)
+    return False
+
+
+def _lost_threads_before_import() -> bool:
+    """Only Linux tells: the process is a fork, and has none of the threads that XLA names."""
+    with contextlib.suppress(OSError):
+        flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
+        names = (path.read_bytes() for path in Path("/proc/self/task").glob("*/comm"))
+        return bool(flags & _FORKED_WITHOUT_EXEC) and not any(name.startswith(b"tf_") for name in names)
+    return False
+
+
+def _note_fork() -> None:
+    global _threads_are_lost
+    _threads_are_lost = _has_jax_started()
+
+
+_threads_are_lost = _has_jax_started() and _lost_threads_before_import()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)

@@ -194,31 +194,41 @@ def make_evaluator(
     )
 
 
+def check_options(algorithm: Any, stop: Any, max_evaluations: Any, history: Any) -> None:
+    """The checks that need no function, and so can come before anything is compiled."""
+    if algorithm is not None:
+        check_instance("algorithm", algorithm, Algorithm, "jaxga.algorithms.GA()")
+    if stop is not None:
+        check_instance("stop", stop, Rule, "jaxga.stop.Generations(100)")
+    if max_evaluations is not None:
+        check_count("max_evaluations", max_evaluations)
+        if np.ndim(max_evaluations):
+            raise ValueError(
+                f"max_evaluations must be one number, got {max_evaluations!r}; for many use vmap"
+            )
+    if not isinstance(history, bool | np.bool_):
+        check_size("history", history, low=3, high=1_000_000)
+
+
 def assemble(
     evaluator: Evaluator, algorithm: Any, stop: Any, max_evaluations: Any, history: Any, samples: int = 0
 ) -> Search:
     """Settle the defaults, and fit the algorithm to the problem and the rule to the algorithm."""
+    check_options(algorithm, stop, max_evaluations, history)
     algorithm = Auto() if algorithm is None else algorithm
-    check_instance("algorithm", algorithm, Algorithm, "jaxga.algorithms.GA()")
     name, algorithm = type(algorithm).__name__, algorithm.specialize(evaluator)
     if evaluator.objectives and not algorithm.keeps_front:
         raise ValueError(
             f"algorithm {name} serves one objective; leave it out, or use jaxga.algorithms.NSGA2()"
         )
     stop = algorithm.default_stop() if stop is None else stop
-    check_instance("stop", stop, Rule, "jaxga.stop.Generations(100)")
     stop = stop.specialize(algorithm)
     if max_evaluations is None:
         default = min(EVALUATIONS_PER_GENE * max(evaluator.space.size, 2), MAX_COUNT)
         max_evaluations = MAX_COUNT if stop.bounded else default
-    check_count("max_evaluations", max_evaluations)
-    if np.ndim(max_evaluations):
-        raise ValueError(f"max_evaluations must be one number, got {max_evaluations!r}; for many use vmap")
     limit = (
         max_evaluations if isinstance(max_evaluations, jax.Array) else np.asarray(max_evaluations)
     ).astype(np.int32)
-    if not isinstance(history, bool | np.bool_):
-        check_size("history", history, low=3, high=1_000_000)
     length = DEFAULT_LENGTH * bool(history) if isinstance(history, bool | np.bool_) else history
     algorithm, stop = with_dtype((algorithm, stop), evaluator.space.dtype)
     return Search(evaluator.replace(limit=limit), algorithm, stop, length, estimate.BLOCKS * samples)

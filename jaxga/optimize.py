@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxga import precise_fits, precision, random
 from jaxga.algorithms import Algorithm
-from jaxga.assembly import assemble, callees, is_declared_host, make_evaluator
+from jaxga.assembly import assemble, callees, check_options, is_declared_host, make_evaluator
 from jaxga.checkpoints.checkpoint import stored_dtype
 from jaxga.checks import MAX_COUNT, check_seconds, check_size
 from jaxga.core.function import Function
@@ -68,7 +68,7 @@ def minimize(
         algorithm: By default `jaxga.algorithms.Auto()`.
         stop: A rule from `jaxga.stop`, in place of the algorithm's own.
         constraints: `constraints(x, *args)` gives an array that is ≤ 0 throughout where `x` is feasible.
-            SciPy's `LinearConstraint` and `NonlinearConstraint` serve too, as does a list of any of these.
+            SciPy's constraint objects and dicts serve too, with their own signs, as does a list of these.
         max_evaluations: A hard cap on each run, polish and restarts included. The default is 50,000 for
             each variable and at least 100,000, or none if the rule has a budget of its own.
         runs: Make this many independent runs. Every array of the result gains a leading axis.
@@ -289,6 +289,7 @@ def _optimize(
     if checkpoint is not None:
         _check_resumable(runs, in_axes)
     _check_supervision(max_seconds, callback)
+    check_options(algorithm, stop, max_evaluations, history)
     bounds, settings = _reusable(bounds), Settings.current()
 
     def prepare(dtype: Any, args: Any = args, data: DataSets | None = data) -> Problem:

@@ -35,7 +35,7 @@ def loss_in_data(value: Any) -> str | None:
         value
     ):
         return None
-    kind = np.result_type(value)
+    kind = value.dtype if hasattr(value, "dtype") else np.dtype(type(value))
     if kind not in (np.int64, np.uint64, np.float64, np.complex128) or np.size(value) == 0:
         return None
     if kind.kind in "iu" and ((array := np.asarray(value)) != array.astype(f"{kind.kind}4")).any():

@@ -15,7 +15,9 @@ FAST_COMPILATION = [
 ]
 if jax.__version_info__ < (0, 11):
     FAST_COMPILATION.append("--xla_cpu_use_fusion_emitters=false")
-os.environ["XLA_FLAGS"] = " ".join([*FAST_COMPILATION, os.environ.get("XLA_FLAGS", "")])
+# Optimising may change the rounding, so `scripts/test` also runs the `bit_for_bit` tests as users compile.
+if not os.environ.get("JAXGA_TEST_OPTIMIZED"):
+    os.environ["XLA_FLAGS"] = " ".join([*FAST_COMPILATION, os.environ.get("XLA_FLAGS", "")])
 
 # Tracing makes millions of objects, which the collector would scan again and again, and a traceback for each.
 gc.set_threshold(200_000, 20, 20)

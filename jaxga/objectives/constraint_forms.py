@@ -14,6 +14,8 @@ from jaxga.objectives.noise import Noisy
 
 # SciPy states no tolerance for an equality. These are for float32 and float64.
 _TOLERANCES, _ROUNDINGS = {4: 1e-4, 8: 1e-8}, 4
+# The upper end of each. SciPy's "ineq" holds where its function is ≥ 0, the opposite of our own functions.
+_DICT_TYPES = {"eq": 0.0, "ineq": np.inf}
 
 
 def as_one_function(constraints: Any) -> Any:
@@ -37,12 +39,13 @@ def _as_function(part: Any) -> Any:
         raise TypeError("constraints cannot be noisy; only the objective can")
     if callable(part):
         return part
-    if isinstance(part, dict):
-        return _from_dict(part)
+    if isinstance(part, dict) and str(part.get("type")).lower() in _DICT_TYPES and callable(part.get("fun")):
+        high = np.array(_DICT_TYPES[part["type"].lower()])
+        return _bounded(part["fun"], np.zeros(()), high, tuple(part.get("args", ())))
     if not (hasattr(part, "lb") and hasattr(part, "ub")):
         raise TypeError(
-            "constraints must be a function, SciPy's LinearConstraint, NonlinearConstraint or dict, "
-            f"or a list of those, got {part!r}"
+            "constraints must be a function, SciPy's LinearConstraint or NonlinearConstraint, a dict with a "
+            f"'fun' and the 'type' 'eq' or 'ineq' (fun(x) ≥ 0), or a list of those, got {part!r}"
         )
     low, high = np.broadcast_arrays(np.asarray(part.lb, float), np.asarray(part.ub, float))
     if not np.all(low <= high):
@@ -51,18 +54,6 @@ def _as_function(part: Any) -> Any:
         matrix = np.atleast_2d(np.asarray(part.A.toarray() if hasattr(part.A, "toarray") else part.A, float))
         return _Between(_Linear(matrix), low, high, np.abs(matrix).max(axis=1))
     return _bounded(getattr(part, "fun", _flat), low, high)  # SciPy's Bounds have no function
-
-
-def _from_dict(part: dict[str, Any]) -> Any:
-    """As `scipy.optimize.minimize` reads it: "ineq" holds where its function is ≥ 0, the opposite of ours."""
-    kind = str(part.get("type")).lower()
-    if kind not in ("eq", "ineq") or not callable(part.get("fun")):
-        raise TypeError(
-            "constraints in a dict need a 'fun' and a 'type', which is 'eq', or 'ineq' for fun(x) ≥ 0 "
-            f"as in SciPy, got {part!r}"
-        )
-    high = np.array(0.0 if kind == "eq" else np.inf)
-    return _bounded(part["fun"], np.zeros(()), high, tuple(part.get("args", ())))
 
 
 def _bounded(fun: Any, low: np.ndarray, high: np.ndarray, args: tuple[Any, ...] = ()) -> Any:

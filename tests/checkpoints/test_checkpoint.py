@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+import types
 import zipfile
 from pathlib import Path
 
@@ -18,6 +19,7 @@ import jaxga
 from jaxga.algorithms import GA
 from jaxga.checkpoints import archive, checkpoint, saver
 from jaxga.cli import main
+from jaxga.drivers.pace import Pace
 from jaxga.local import NelderMead
 from jaxga.stop import Evaluations, Generations, Stall
 
@@ -63,6 +65,7 @@ def path(tmp_path):
     return tmp_path / "runs" / "search.npz"
 
 
+@pytest.mark.bit_for_bit
 def test_forty_generations_in_another_process_and_sixty_here_equal_a_hundred(tmp_path):
     script = (
         f"import runpy; test = runpy.run_path({__file__!r}); "
@@ -78,6 +81,7 @@ def test_forty_generations_in_another_process_and_sixty_here_equal_a_hundred(tmp
     assert rest.calls == 60 * 8
 
 
+@pytest.mark.bit_for_bit
 def test_the_rule_remembers_how_long_it_has_waited(path):
     straight = run(patience=20, generations=1000)
     assert straight.reason == "stall"
@@ -85,18 +89,75 @@ def test_the_rule_remembers_how_long_it_has_waited(path):
     assert_same(run(path, patience=20, generations=1000), straight)
 
 
+@pytest.mark.bit_for_bit
 def test_a_cap_that_cut_a_generation_short_is_raised_without_a_trace(path):
     assert run(path, max_evaluations=203).nfev == 203
     assert run(path, max_evaluations=203, generations=120).reason == "max_evaluations"
     assert_same(run(path, max_evaluations=501), run(max_evaluations=501))
 
 
+@pytest.mark.bit_for_bit
+def test_the_default_algorithm_resumes_to_the_undisturbed_run(path):
+    options = {"algorithm": None, "stop": None}
+    run(path, max_evaluations=203, **options)
+    run(path, callback=lambda seen: seen.nfev > 500, **options)
+    assert_same(run(path, **options), run(**options))
+
+
+@pytest.mark.bit_for_bit
 def test_no_host_evaluation_is_repeated_when_the_cap_is_raised(path):
     fun = Counted()
     for cap in (3, 203, 205, 501):
         result = run(path, fun, max_evaluations=cap)
         assert fun.calls == result.nfev == cap
     assert_same(result, run(None, Counted(), max_evaluations=501))
+
+
+def test_under_another_release_a_run_that_the_cap_cut_short_goes_on_without_a_replay(path, monkeypatch):
+    first = run(path, max_evaluations=203)
+    monkeypatch.setattr(checkpoint, "surroundings", lambda: "another release")
+    seen = []
+    run(path, max_evaluations=213, callback=seen.append)
+    assert seen[0].nit == first.nit + 1
+    assert seen[0].fun <= first.fun
+
+
+@pytest.mark.bit_for_bit
+def test_a_replay_that_is_ended_early_keeps_the_stored_point_in_the_result_and_the_file(path, monkeypatch):
+    monkeypatch.setattr(Pace, "start", lambda self: 20)  # the earlier state is that of generation 19
+    options = {"algorithm": GA(8, mutation=jaxga.operators.Gaussian())}
+    first = run(path, max_evaluations=317, **options)
+    for _ in range(2):
+        ended = run(path, max_evaluations=600, callback=lambda seen: True, **options)
+        assert (ended.reason, ended.nfev < first.nfev) == ("callback", True)
+        assert_same((ended.x, ended.fun, ended.history.fun[-1]), (first.x, first.fun, first.fun))
+        with np.load(path) as stored:
+            assert stored["result.fun"] == first.fun < stored["state.tally.best.value"]
+    assert_same(run(path, max_evaluations=600, **options), run(max_evaluations=600, **options))
+
+
+def test_a_polished_point_outlasts_a_resumed_run_that_ends_without_a_polish(path):
+    options = {"algorithm": GA(8, polish=NelderMead())}
+    first = run(path, generations=2, **options)
+    assert run(path, callback=lambda seen: True, **options).fun == first.fun
+
+
+def test_numpy_reads_the_point_of_a_run_that_the_clock_has_ended_and_the_run_goes_on(path):
+    first = run(path, patience=2**26, generations=2**26, max_seconds=0.05)
+    with np.load(path) as stored:
+        assert_same((stored["result.x"], stored["result.status"]), (first.x, first.status))
+    assert run(path, patience=2**26, generations=2**26, max_seconds=0.05).nfev > first.nfev
+
+
+@pytest.mark.parametrize(("writer", "reader"), [("\\", "\\"), ("\\", "/"), ("/", "\\")])
+def test_a_backslash_in_a_name_survives_windows(path, monkeypatch, writer, reader):
+    def solve(separator):
+        monkeypatch.setattr(zipfile, "os", types.SimpleNamespace(**vars(os) | {"sep": separator}))
+        return run(
+            path, lambda x, shift: x[r"\alpha"] ** 2, bounds={r"\alpha": jaxga.Real(-1, 2)}, generations=2
+        )
+
+    assert_same(solve(writer), solve(reader))
 
 
 def test_a_finished_run_returns_its_result_and_leaves_the_file_alone(path):
@@ -114,6 +175,7 @@ def test_a_run_that_converged_is_not_reopened_by_a_larger_budget(path):
 
 @pytest.mark.parametrize("trouble", [RuntimeError("the simulator fell over"), KeyboardInterrupt()])
 @pytest.mark.parametrize("calls", [0, 5, 301])
+@pytest.mark.bit_for_bit
 def test_a_host_run_that_breaks_off_loses_no_evaluation(path, trouble, calls):
     with pytest.raises(type(trouble)):
         run(path, Counted(calls, trouble))
@@ -122,6 +184,7 @@ def test_a_host_run_that_breaks_off_loses_no_evaluation(path, trouble, calls):
     assert rest.calls == 101 * 8 - calls
 
 
+@pytest.mark.bit_for_bit
 def test_a_failure_in_the_polish_of_a_constrained_run_loses_nothing(path):
     options = {"algorithm": GA(8, polish=NelderMead()), "constraints": lambda x, shift: x[0] - 1.2}
     straight = run(None, Counted(), **options)
@@ -132,6 +195,7 @@ def test_a_failure_in_the_polish_of_a_constrained_run_loses_nothing(path):
     assert rest.calls == straight.nfev - (101 * 8 + 7)
 
 
+@pytest.mark.bit_for_bit
 def test_ctrl_c_saves_a_run_on_the_device(path, monkeypatch):
     note = checkpoint.Checkpoint.note
 
@@ -355,6 +419,7 @@ def test_old_versions_are_migrated_and_newer_ones_refused(path, monkeypatch):
         run(path)
 
 
+@pytest.mark.bit_for_bit
 def test_save_and_load_continue_a_loop_of_ones_own(path):
     short, long = (jaxga.search(rastrigin, **settings(generations)) for generations in (40, 100))
     state = short.advance(short.init(3))

@@ -161,6 +161,7 @@ class OnDevice:
         run = runs["all fixed"]
         assert (run.x.tolist(), run.nfev, run.nit, run.reason) == (BOX[:, 1].tolist(), 1, 0, "fixed")
 
+    @pytest.mark.bit_for_bit
     def test_the_key_and_the_hyperparameters_decide_the_run(self, case, runs):
         def course(run):
             return run.nfev, run.history.fun.tolist()
@@ -169,6 +170,7 @@ class OnDevice:
         assert course(runs["reseeded"]) != course(runs["bowl"])
         assert (course(runs["retuned"]) != course(runs["bowl"])) == (case.retuned != case.usual)
 
+    @pytest.mark.bit_for_bit
     def test_a_run_does_not_depend_on_its_lane_or_its_neighbours(self, case, runs):
         """Here its neighbours end at once, and there some outlast it and some are all NaN."""
         lanes = [LANES["abyss"]] * (len(LANES) - 3) + [LANES["capped"], LANES["all fixed"], LANES["bowl"]]

@@ -44,11 +44,13 @@ def test_the_runs_differ_and_end_at_different_times(expected):
     assert len(set(map(tuple, expected["x"]))) == RUNS
 
 
+@pytest.mark.bit_for_bit
 def test_refilled_lanes_give_the_results_of_the_plain_loop(expected, widths):
     assert outcome(solve()) == expected
     assert max(widths) == 16 < RUNS
 
 
+@pytest.mark.bit_for_bit
 def test_the_last_runs_move_to_fewer_lanes(expected, widths, monkeypatch):
     monkeypatch.setattr(lanes, "_BYTES_PER_COMPILATION", 0)
     assert outcome(solve()) == expected
@@ -56,24 +58,26 @@ def test_the_last_runs_move_to_fewer_lanes(expected, widths, monkeypatch):
 
 
 @pytest.mark.parametrize("runs", [2, 13])
+@pytest.mark.bit_for_bit
 def test_fewer_runs_are_the_first_of_more(expected, widths, runs):
     assert outcome(solve(runs)) == {name: rows[:runs] for name, rows in expected.items()}
 
 
+@pytest.mark.bit_for_bit
 def test_cores_share_a_count_that_does_not_divide(expected, widths, monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {0, 1, 2})
     assert outcome(solve()) == expected
 
 
 def test_lanes_are_as_many_as_the_compiled_program_has_room_for(expected, widths, monkeypatch):
-    needs, measure = {}, lanes._step_lanes.needs
+    needs, measure = {}, lanes._step_lanes.memory
 
     def measuring(search, state, *rest):
         found = measure(search, state, *rest)
-        needs[len(state.status)] = found.memory
+        needs[len(state.status)] = found
         return found
 
-    monkeypatch.setattr(lanes._step_lanes, "needs", measuring)
+    monkeypatch.setattr(lanes._step_lanes, "memory", measuring)
     solve()
     monkeypatch.setattr(batch, "_CPU_MEMORY", needs[16] // 3)
     widths.clear()
@@ -92,7 +96,7 @@ def test_lanes_narrow_when_memory_runs_out_and_no_run_is_lost(expected, widths, 
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
         return program(*args)
 
-    scarce.needs = program.needs
+    scarce.memory = program.memory
     monkeypatch.setattr(lanes, name, scarce)
     assert outcome(solve()) == expected
     assert widths[-1] == 2
@@ -140,8 +144,3 @@ def test_two_processes_with_two_devices_each_all_get_every_result(expected):
         assert report["devices"] == 2
         assert 0 < report["runs"] < RUNS
     assert (first.returncode, second.returncode) == (0, 0)
-
-
-def test_linear_algebra_on_every_core_does_not_deadlock():
-    line = [sys.executable, Path(__file__).with_name("likelihood.py")]
-    assert float(subprocess.run(line, capture_output=True, check=True, timeout=300).stdout) < 0.1

@@ -34,6 +34,7 @@ def same(first, second):
     return np.array_equal(first.nfev, second.nfev) and np.allclose(first.x, second.x, atol=1e-5)
 
 
+@pytest.mark.bit_for_bit
 def test_each_data_set_gets_the_search_that_it_would_get_alone():
     result = solve()
     assert result.x.shape == (21, 2)

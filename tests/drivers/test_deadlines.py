@@ -12,8 +12,10 @@ import pytest
 import jaxga
 from jaxga.algorithms import GA
 from jaxga.drivers.clock import Clock
+from jaxga.drivers.lanes import Lanes
+from jaxga.drivers.placement import core_count
 from jaxga.stop import Generations
-from jaxga.tracing.compiling import compiling
+from jaxga.tracing import compiling
 
 OPTIONS = {"bounds": [(-5, 5)] * 2, "algorithm": GA(8), "stop": Generations(5)}
 ENDLESS = OPTIONS | {"stop": Generations(2**27)}
@@ -53,6 +55,7 @@ def test_runs_that_never_began_say_so_and_those_that_ended_keep_their_reason():
     assert (result.reason[-2], result.nfev[-2], result.fun[-2]) == ("max_seconds", 0, np.inf)
 
 
+@pytest.mark.bit_for_bit
 def test_a_slow_generation_is_cut_short_and_a_checkpoint_repeats_no_call(tmp_path):
     seen, reasons = [], []
     while "generations" not in reasons:
@@ -83,17 +86,46 @@ def test_the_time_limit_does_not_wait_for_an_executor_and_keeps_its_answers():
     assert len(seen) == 4
 
 
-def test_compiling_is_not_on_the_clock():
-    clock = Clock(0.3)
-    clock.start()
-    compiling.add()
+def test_only_its_own_compiling_stops_a_searchs_clock():
+    def compile_slowly(clock):
+        clock.compiling.follow_this_thread()
+        with compiling.program_call():
+            compiling.begin()
+            time.sleep(0.4)
+
+    own, other = Clock(0.3), Clock(0.3)
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(int).result()
+        own.start()
+        other.start()
+        pool.submit(compile_slowly, own).result()
+    assert (own.expired, other.expired) == (False, True)
     time.sleep(0.4)
-    assert not clock.expired
-    compiling.remove(compiling.threads)
-    time.sleep(0.4)
-    assert clock.expired
+    assert own.expired
 
 
+def test_runs_that_never_began_take_no_lane(monkeypatch):
+    turns, turn = [], Lanes._turn
+    monkeypatch.setattr(Lanes, "_turn", lambda *args: turns.append(turn(*args)))
+    result = jaxga.minimize(bowl, **ENDLESS, runs=100_000, max_seconds=0.2)
+    assert len(turns) <= core_count()
+    assert set(result.reason) == {"max_seconds"}
+    assert result.nfev[0] > result.nfev[-1] == 0
+
+
+def test_a_large_batch_pauses_between_looks_for_much_longer_than_they_take():
+    looks = []
+
+    def slow(result):
+        looks.append(time.monotonic())
+        time.sleep(0.02)
+
+    jaxga.minimize(bowl, **OPTIONS, runs=100_000, callback=slow)
+    # Each core may find a look due at the same moment, and the final result is always shown.
+    assert 2 <= len(looks) <= 1 + core_count() * (2 + (looks[-1] - looks[0]) / 0.4)
+
+
+@pytest.mark.bit_for_bit
 def test_a_callback_sees_each_generation_on_the_calling_thread_and_changes_nothing():
     seen, shown = [], []
 

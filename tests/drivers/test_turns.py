@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 
 import jaxga
 from jaxga.drivers import single
@@ -16,6 +17,7 @@ def rugged(x):
     return ((x - 11) ** 2 + 40 * (x % 4)).sum()
 
 
+@pytest.mark.bit_for_bit
 def test_a_batch_gives_what_whole_generations_give():
     search = jaxga.search(rugged, BOX, **OPTIONS)
     plain = jax.jit(jax.vmap(lambda run: search.result(search.advance(search.init(5, run)))))(np.arange(6))

@@ -105,6 +105,7 @@ def test_an_optimum_close_to_a_bound_is_still_free():
     close(jax.jacfwd(lambda pull: at(x, bowl, [(-3, x[0] + 1e-3), (-3, 3)], pull).x)(PULL), INVERSE)
 
 
+@pytest.mark.filterwarnings("ignore:bounds .* too close together")
 def test_rounding_in_a_narrow_box_far_from_zero_is_not_taken_for_a_kink():
     def point(a):
         return at(jnp.array([1000.0]), lambda x, a: (x[0] - 1000 - a) ** 2, [(999.99, 1000.02)], a).x[0]

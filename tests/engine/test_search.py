@@ -87,6 +87,7 @@ def test_sigint_ends_a_device_run_with_its_best_point(monkeypatch):
     assert result.fun == pytest.approx(np.sum((np.asarray(result.x) - np.float32(CENTRE)) ** 2), abs=1e-6)
 
 
+@pytest.mark.bit_for_bit
 def test_a_scan_of_steps_is_the_same_run_and_stays_frozen_after_its_end(plain):
     search = jaxga.search(bowl, BOX, **options())
     state, states = jax.lax.scan(lambda state, _: (search.step(state),) * 2, search.init(0), length=35)

@@ -17,6 +17,7 @@ import pytest
 import jaxga
 from jaxga.algorithms import GA
 from jaxga.objectives import pool as pools
+from jaxga.objectives.tasks import Tasks
 from jaxga.objectives.timeouts import Lost, within
 from jaxga.stop import Generations
 from tests.compilations import compilations
@@ -154,7 +155,11 @@ def test_a_killed_worker_changes_nothing(tmp_path):
 
 @pytest.mark.parametrize(
     ("fun", "timeout"),
-    [(simulators.crashing_at_the_edge, None), (simulators.holding_the_gil_at_the_edge, 0.5)],
+    [
+        (simulators.crashing_at_the_edge, None),
+        (simulators.holding_the_gil_at_the_edge, 0.5),
+        (simulators.frozen_at_the_edge, 0.5),
+    ],
 )
 def test_a_call_that_takes_its_worker_with_it_fails_alone(fun, timeout, with_nan):
     with processes() as pool, pytest.warns(UserWarning, match="has died"):
@@ -176,15 +181,95 @@ def test_our_pool_kills_what_a_late_call_has_started(tmp_path):
         assert time.monotonic() < end
 
 
-def test_dask_gives_the_same_runs_through_timeouts_and_deaths(with_nan):
+def test_on_windows_a_late_calls_whole_tree_of_processes_is_killed(monkeypatch):
+    commands = []
+    monkeypatch.setattr(pools, "os", types.SimpleNamespace(kill=lambda *_: None))
+    monkeypatch.setattr(pools.subprocess, "run", lambda command, **_: commands.append(command))
+    pools._kill_with_children(1234)
+    assert commands == [["taskkill", "/F", "/T", "/PID", "1234"]]
+
+
+def test_whatever_a_worker_raises_reaches_the_user_and_breaks_no_pool():
+    cases = {
+        "plain": (simulators.SolverError, "^7: inverted mesh$"),
+        "lock": (simulators.SolverError, "^7: inverted mesh$"),
+        "local": (RuntimeError, "Local: inverted mesh"),
+        "pool": (BrokenExecutor, "^inverted mesh$"),
+        "returned": (TypeError, "output cannot be unpickled"),
+    }
+    with processes(1) as pool:
+        fun = jaxga.host(simulators.raising, executor=pool)
+        for kind, (expected, message) in cases.items():
+            with pytest.raises(expected, match=message) as caught:
+                jaxga.minimize(fun, **OPTIONS, args=(kind,))
+            assert kind != "plain" or (caught.value.code, "in raising" in str(caught.value.__cause__)) == (
+                7,
+                True,
+            )
+        with pytest.raises(simulators.SolverError):
+            jaxga.minimize(fun, **OPTIONS, args=(np.array(["plain"] * 2),), in_axes=0)
+        assert pool.submit(abs, -1).result() == 1
+
+
+def test_an_exception_that_comes_with_the_deadline_is_not_dropped():
+    with ThreadPoolExecutor(1) as pool:
+        tasks = Tasks(pool, None, lambda number, outcome: outcome())
+        tasks.submit(0, lambda: 1 // 0)
+    with pytest.raises(ZeroDivisionError):
+        tasks.collect(is_over=lambda: True)
+
+
+@pytest.mark.parametrize("form", ["objective", "constraints", "workers", "front"])
+def test_a_lost_call_leaves_no_proof_even_after_a_checkpoint(form, tmp_path):
+    def late(n):
+        time.sleep(600 * (n == 3))
+        return (n, -n) if form == "front" else -1.0 if form == "constraints" else float(abs(n - 3))
+
+    fun, options = jaxga.host(late, timeout=0.5), {"checkpoint": tmp_path / "c.npz"}
+    if form == "constraints":
+        fun, options = jaxga.host(float), options | {"constraints": fun}
+    options |= {"algorithm": jaxga.algorithms.Auto(workers=4)} if form == "workers" else {}
+    for cap in (500, 1000):
+        solve = jaxga.pareto if form == "front" else jaxga.minimize
+        result = solve(fun, jaxga.Integer(0, 5), max_evaluations=cap, **options)
+        assert (result.reason, result.success, result.nfev) == ("incomplete", False, 6)
+
+
+def test_the_functions_own_nan_is_an_answer_but_the_message_tells_of_it():
+    result = jaxga.minimize(jaxga.host(lambda n: np.nan if n == 3 else float(n)), jaxga.Integer(0, 5))
+    assert (result.reason, result.success) == ("exhausted", True)
+    assert "of those that did not give NaN" in result.message
+
+
+@pytest.fixture(scope="module")
+def client():
     settings = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
     with (
         distributed.LocalCluster(**settings, scheduler_kwargs={"allowed_failures": 0}) as cluster,
         distributed.Client(cluster) as client,
     ):
-        executor = client.get_executor(pure=False)
-        hanging = jaxga.host(simulators.hanging_at_the_edge, executor=executor, timeout=1)
-        assert_same(jaxga.minimize(hanging, **OPTIONS), with_nan)
-        result = jaxga.minimize(jaxga.host(simulators.crashing_at_the_edge, executor=executor), **OPTIONS)
+        yield client
+
+
+def test_a_bare_dask_client_serves_and_keeps_the_answers_under_way_when_a_call_raises(client, tmp_path):
+    (tmp_path / "second").mkdir()
+    fun = jaxga.host(simulators.raising_while_another_works, executor=client)
+    with pytest.raises(KeyError, match="inverted mesh") as caught:
+        jaxga.minimize(fun, **OPTIONS, args=(tmp_path,))
+    assert 1 <= caught.value.partial_result.nfev == len(list(tmp_path.glob("*.answer"))) < 7
+
+
+def test_a_frozen_dask_worker_is_restarted(client, tmp_path):
+    fun = jaxga.host(simulators.frozen_once, executor=client, timeout=1)
+    result = jaxga.minimize(fun, **OPTIONS, args=(tmp_path,))
+    assert 1 <= result.nfail < result.nfev == 8
+    client.wait_for_workers(2, timeout=60)
+
+
+def test_dask_gives_the_same_runs_through_timeouts_and_deaths(client, with_nan):
+    executor = client.get_executor(pure=False)
+    hanging = jaxga.host(simulators.hanging_at_the_edge, executor=executor, timeout=1)
+    assert_same(jaxga.minimize(hanging, **OPTIONS), with_nan)
+    result = jaxga.minimize(jaxga.host(simulators.crashing_at_the_edge, executor=executor), **OPTIONS)
     assert result.nfev == 8
     assert 1 <= result.nfail < 8

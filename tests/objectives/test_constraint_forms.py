@@ -28,6 +28,8 @@ def entries(constraints, x=X):
         (NonlinearConstraint(lambda x: [x[0] * x[1], x[1] ** 2], -np.inf, 3), [-1, 1]),
         (NonlinearConstraint(lambda x: x[0] * x[1], 5, 5), [3, -3]),
         ([lambda x, shift: x[1] - shift, Bounds([0, 3], np.inf)], [-8, -1, 1]),
+        ({"type": "ineq", "fun": lambda x: x[1] - 5}, [3]),
+        ([{"type": "eq", "fun": lambda x, total: x[0] + x[1] - total, "args": (1,)}], [-2, 2]),
     ],
 )
 def test_each_finite_bound_is_an_entry(constraints, expected, x):

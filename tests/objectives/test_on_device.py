@@ -10,6 +10,7 @@ import types
 import weakref
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -149,7 +150,7 @@ def test_a_custom_derivative_that_reads_a_changed_global_is_read_again(monkeypat
 def test_a_jitted_functions_custom_derivative_is_traced_once(monkeypatch):
     solver = jax.jit(with_slope(jax.custom_vjp, 2.0))
     first = read(lambda x: 3 * solver(x))
-    monkeypatch.setattr("jaxga.tracing.trace._gradient_likeness", None)
+    monkeypatch.setattr("jaxga.tracing.trace._derivative_likeness", None)
     assert read(lambda x: 4 * solver(x)).formula is first.formula
 
 
@@ -223,3 +224,37 @@ def test_products_of_matrices_have_full_precision_unless_the_user_has_chosen_one
     assert ("HIGH",) in precisions(lambda x: jnp.sum(jnp.matmul(matrix, x, precision="high")))
     with jax.default_matmul_precision("high"):
         assert ("HIGH",) in precisions(rotated)
+
+
+def test_an_operation_keeps_the_settings_under_which_it_was_traced():
+    def drawing(partitionable):
+        def fun(x):
+            with jax.threefry_partitionable(partitionable):
+                return jnp.sum(x * jax.random.uniform(jax.random.key(0), (3,)))
+
+        return fun
+
+    functions = [drawing(True), drawing(False)]
+    assert functions[0](POINT) != functions[1](POINT)
+    for fun in functions:
+        result = jaxga.minimize(fun, BOX, **QUICK)
+        assert result.fun == pytest.approx(fun(result.x))
+
+
+def test_a_parameter_called_name_counts():
+    chosen = jax.extend.core.Primitive("chosen")
+    chosen.def_abstract_eval(lambda x, name: x)
+    first, second = (read(lambda x, name=name: chosen.bind(x[0], name=name)) for name in ("sin", "cos"))
+    assert jax.tree.structure(first) != jax.tree.structure(second)
+
+
+@pytest.mark.parametrize("forward_only", [False, True])
+def test_a_custom_derivative_counts_in_any_output_and_either_mode(forward_only):
+    def structure(slope):
+        def residuals(x):
+            x = lax.while_loop(lambda x: x[0] > 9, lambda x: x / 2, x) if forward_only else x
+            return x[0], with_slope(jax.custom_jvp, slope)(x)
+
+        return jax.tree.structure(jaxga.search(residuals, BOX, residuals=True, **QUICK))
+
+    assert structure(2.0) == structure(2.0) != structure(3.0)

@@ -16,7 +16,7 @@ import jaxga
 
 BOX, CENTRE = [(-5, 5), (-4, 6), (0, 9)], np.array([1.3, -2.1, 0.6])
 MIXED = {"rate": jaxga.Real(-5, 5), "depth": jaxga.Integer(1, 6), "width": jaxga.Categorical([64, 16, 32])}
-BREAKS_AT = 803
+BREAKS_AT = 803  # in the first release; later ones record theirs
 
 
 def bowl(x, xp=jnp):
@@ -60,6 +60,11 @@ def hosted(path, breaks_at=None):
     return jaxga.minimize(jaxga.host(counted), BOX, history=16, checkpoint=path), calls
 
 
+def unused_answers(path):
+    with np.load(path) as stored:
+        return len(stored["journal.values"])
+
+
 def facts(result):
     """What a user can read from a result."""
     kept = {name: getattr(result, name) for name in ("x", "fun", "nfev", "njev", "nit", "status")}
@@ -92,8 +97,13 @@ def record(folder):
     recorded["trials"] = [x.tolist() for x in search.ask(state)]
 
     recorded["finished"] = facts(hosted(folder / "finished.npz")[0])
-    with contextlib.suppress(ConnectionError):
-        hosted(folder / "broken-off.npz", BREAKS_AT)
+    for breaks_at in range(recorded["finished"]["nfev"] * 3 // 4, 0, -1):  # until it is within a generation
+        (path := folder / "broken-off.npz").unlink(missing_ok=True)
+        with contextlib.suppress(ConnectionError):
+            hosted(path, breaks_at)
+        if unused_answers(path):
+            break
+    recorded["breaks at"] = breaks_at
     (folder / "facts.json").write_text(json.dumps(recorded) + "\n")
 
 

@@ -10,7 +10,7 @@ import pytest
 
 import jaxga
 from tests.release import phases, searches
-from tests.release.searches import facts
+from tests.release.searches import facts, unused_answers
 
 
 @pytest.fixture(params=sorted(Path(__file__).parent.glob("checkpoints-*")), ids=lambda path: path.name)
@@ -58,19 +58,14 @@ def test_a_finished_run_returns_its_stored_result(folder, recorded):
     assert (facts(result), calls) == (recorded["finished"], [])
 
 
-def unused_answers(path):
-    with np.load(path) as stored:
-        return len(stored["journal.values"])
-
-
-def test_a_run_that_broke_off_keeps_its_stored_answers(folder):
-    path = folder / "broken-off.npz"
-    assert 0 < unused_answers(path) < searches.BREAKS_AT
+def test_a_run_that_broke_off_keeps_its_stored_answers(folder, recorded):
+    path, breaks_at = folder / "broken-off.npz", recorded.get("breaks at", searches.BREAKS_AT)
+    assert 0 < unused_answers(path) < breaks_at
     result, calls = searches.hosted(path)
     assert result.success
     assert result.fun < 1e-12
     # An answer is found by its exact point. One that another compiler's rounding misses stays in the file.
-    assert result.nfev - len(calls) + unused_answers(path) == searches.BREAKS_AT
+    assert result.nfev - len(calls) + unused_answers(path) == breaks_at
 
 
 @pytest.mark.parametrize("name", phases.CASES)

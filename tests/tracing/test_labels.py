@@ -1,10 +1,13 @@
 """A stored program must never stand in for another."""
 
+import shutil
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxga
+from jaxga import process
 from jaxga.algorithms import GA
 from jaxga.tracing.labels import label
 
@@ -35,3 +38,12 @@ def test_code_that_is_not_ours_gets_none():
 
     assert named(jnp.sum, Mine()) is None
     assert named(lambda x: jax.pure_callback(np.sum, jax.ShapeDtypeStruct((), x.dtype), x), GA()) is None
+
+
+def test_sources_that_have_changed_since_the_import_get_none(monkeypatch, tmp_path):
+    assert named(jnp.sum) is not None
+    changed = shutil.copytree(process._PACKAGE, tmp_path / "jaxga")
+    monkeypatch.setattr(process, "_PACKAGE", changed)
+    assert named(jnp.sum) is not None
+    (changed / "fusion.py").write_text("")
+    assert named(jnp.sum) is None

@@ -40,6 +40,7 @@ def test_rounds_are_full_and_far_fewer():
     assert rounds[48] < rounds[1] / 3
 
 
+@pytest.mark.bit_for_bit
 def test_an_executor_a_cap_and_a_checkpoint_change_nothing(tmp_path):
     options = {"bounds": BOX, "algorithm": MANY, "max_evaluations": 3000}
     plain = jaxga.minimize(jaxga.host(rastrigin), **options)

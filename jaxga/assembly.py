@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxga.algorithms import Algorithm, Auto
 from jaxga.checkpoints.identity import numbers_checksum, objects_checksum
-from jaxga.checks import MAX_COUNT, check_count, check_instance, check_size
+from jaxga.checks import MAX_COUNT, check_count, check_instance, check_size, is_key, is_traced
 from jaxga.core.evaluator import Evaluator
 from jaxga.core.function import Function
 from jaxga.drivers.supervisor import Supervisor
@@ -23,15 +23,17 @@ from jaxga.objectives.callback import HostFunction
 from jaxga.objectives.constraint_forms import as_one_function
 from jaxga.objectives.data_sets import DataSets
 from jaxga.objectives.dispatch import Dispatcher
+from jaxga.objectives.fit_options import FitOptions, nan_where_masked
 from jaxga.objectives.host import Host
 from jaxga.objectives.noise import Noisy
 from jaxga.objectives.on_device import JaxFunction
 from jaxga.objectives.several import Objectives
 from jaxga.process import check_not_forked
 from jaxga.pytree import with_dtype
-from jaxga.settings import Settings, is_tracing
+from jaxga.settings import Settings, is_tracing, own_arithmetic
 from jaxga.spaces import Space
 from jaxga.stop import Rule
+from jaxga.tracing.arguments import Template
 from jaxga.tracing.reading import constants, equations
 from jaxga.tracing.trace import Trace
 
@@ -51,6 +53,7 @@ class Callee:
         on_host: bool = False,
         data: DataSets | None = None,
         objectives: Objectives | None = None,
+        fit: FitOptions | None = None,
     ) -> None:
         if not callable(fun):
             name = "fun" if objectives else role
@@ -62,7 +65,7 @@ class Callee:
             if role != "fun":
                 raise TypeError(f"{role} cannot be noisy; only the objective of minimize or maximize can")
             fun, self.samples = fun.fun, fun.samples
-        self.data, self.objectives = data, objectives
+        self.data, self.objectives, self.fit = data, objectives, fit
         self.host = fun if isinstance(fun, Host) else Host(fun)
         self.on_device: JaxFunction | None = None
         self.obstacle: str | None = None
@@ -70,7 +73,7 @@ class Callee:
         self.first_checksum: bytes | None = None
         # What the trace shows of the function's need for float64, and of its fitness for it.
         self.constants: list[Any] = []
-        self.literals: list[tuple[str | None, float]] = []
+        self.literals: list[tuple[str, float]] = []  # with the operation that each goes into
         self.draws_in_64_bits = self.has_side_effects = False
         if not (on_host or isinstance(fun, Host)):
             self._try_device(fun, space, options)
@@ -82,19 +85,29 @@ class Callee:
         try:
             rows = [] if self.data is None else [jnp.array(row) for row in self.data.rows(0)]
             args = self.args if self.data is None else self.data.filled(rows)
+            if self.fit is not None:
+                template, masked = Template.split(args, np.ma.isMaskedArray)
+                args = template.fill(list(map(nan_where_masked, masked)))
             traced = Trace.of(fun, args, space, self.samples > 0, options)
+            if self.fit is not None and callable(self.fit.loss):  # it may be written for NumPy alone
+                with own_arithmetic():
+                    jax.eval_shape(self.fit.softened, jax.ShapeDtypeStruct((2,), space.dtype))
         except Exception as error:  # if the function is at fault, it raises again on the host, as itself
             self.obstacle = f"{type(error).__name__}: {error}".splitlines()[0].rstrip(". ")
             return
-        self.on_device = JaxFunction.of(traced, self.role, rows)
+        self.on_device = JaxFunction.of(traced, self.role, rows, with_dtype(self.fit, space.dtype))
         self._note_numbers(traced)
         if self.objectives is not None:
             self.objectives.note(self.on_device.terms)
 
     def _note_numbers(self, traced: Trace) -> None:
         held, steps = list(constants(traced.jaxpr)), list(equations(traced.jaxpr.jaxpr))
-        # A Python float keeps all its digits in a trace.
-        self.literals = [(operation, float(value)) for operation, value in held if isinstance(value, float)]
+        scalars = (
+            (name, value) for name, value in held if name and np.ndim(value) == 0 and not is_key(value)
+        )
+        self.literals = [
+            (name, float(value)) for name, value in scalars if np.asarray(value).dtype.kind == "f"
+        ]
         self.constants = [value for _, value in held if isinstance(value, np.ndarray | jax.Array)]
         self.draws_in_64_bits = any(step.params.get("bit_width") == 64 for step in steps)
         self.has_side_effects = any(step.effects or "callback" in step.params for step in steps)
@@ -131,6 +144,9 @@ class Callee:
             self.data,
             self.objectives,
         )
+        if is_traced(self.fit):
+            raise TypeError("f_scale cannot be traced for a host function; pass a Python number")
+        binding.fit = self.fit and self.fit.replace(f_scale=float(self.fit.f_scale))
         if supervisor is None:  # the calls will come on a thread of JAX's, far from the user's line
             binding.warn_once()
         return HostFunction.bind(binding)
@@ -150,6 +166,7 @@ def callees(
     role: str = "fun",
     data: DataSets | None = None,
     objectives: int | None = None,
+    fit: FitOptions | None = None,
 ) -> list[Callee]:
     """The objective, and the constraints if there are any, which follow it to the host.
 
@@ -158,8 +175,11 @@ def callees(
     check_not_forked()
     if role == "residuals":
         check_size("the number of variables in a fit", space.size, high=levenberg_marquardt.MAX_GENES)
+        fit = fit or FitOptions()
+        if Template.split(args, np.ma.is_masked)[1]:  # the search makes NaN of masked data
+            fit = fit.replace(nan_policy="omit")
     several = Objectives(objectives) if role == "objectives" else None
-    called = [Callee(role, fun, args, space, options, data=data, objectives=several)]
+    called = [Callee(role, fun, args, space, options, data=data, objectives=several, fit=fit)]
     if (constraints := as_one_function(constraints)) is not None:
         on_host, options = called[0].on_device is None, (options, called[0].on_device)
         called.append(Callee("constraints", constraints, args, space, options, on_host, data))

@@ -12,7 +12,7 @@ from jaxga import precise_fits, precision, random
 from jaxga.algorithms import Algorithm
 from jaxga.assembly import assemble, callees, check_options, is_declared_host, make_evaluator
 from jaxga.checkpoints.checkpoint import stored_dtype
-from jaxga.checks import MAX_COUNT, check_seconds, check_size
+from jaxga.checks import MAX_COUNT, check_seconds, check_size, is_traced
 from jaxga.core.function import Function
 from jaxga.drivers.eager import run_eagerly
 from jaxga.drivers.jobs import Batch
@@ -23,6 +23,7 @@ from jaxga.engine.front import Front
 from jaxga.engine.result import Result
 from jaxga.engine.search import Search
 from jaxga.objectives.data_sets import DataSets
+from jaxga.objectives.fit_options import FitOptions
 from jaxga.objectives.noise import DEFAULT_SAMPLES, MAX_SAMPLES
 from jaxga.objectives.script import ScriptedEvaluator, ToldConstraints, ToldObjectives
 from jaxga.objectives.several import check_objectives
@@ -30,6 +31,7 @@ from jaxga.precision import Problem
 from jaxga.process import check_not_forked
 from jaxga.settings import Settings, is_tracing
 from jaxga.spaces import as_space
+from jaxga.spaces.bounds import warn_if_transposed
 from jaxga.stop import Rule
 
 MAX_RUNS = 100_000_000
@@ -59,8 +61,8 @@ def minimize(
 
     Args:
         fun: `fun(x, *args)` scores one point. Write it in JAX, or wrap it in `jaxga.host`.
-        bounds: (low, high) pairs, a `scipy.optimize.Bounds`, or a pytree of `Real`, `Integer`,
-            `Categorical`, `Binary` and `Permutation`. `x` has the same structure.
+        bounds: (low, high) pairs in a list or a dict, a `scipy.optimize.Bounds`, or a pytree of `Real`,
+            `Integer`, `Categorical`, `Binary` and `Permutation`. `x` has the same structure.
         key: An integer or a JAX key.
         args: More arguments for `fun` and `constraints`. They, and all else that the functions read, are
             taken as they are at this call. New data of the same shapes does not recompile.
@@ -132,14 +134,46 @@ def least_squares(
     in_axes: Any = None,
     max_seconds: float | None = None,
     callback: Callable[[Result], Any] | None = None,
+    nan_policy: str | None = None,
+    absolute_sigma: bool = False,
+    loss: str | Callable[[Any], Any] = "linear",
+    f_scale: Any = 1.0,
 ) -> Result:
     """Find the lowest sum of the squares of `residuals(x, *args)` within `bounds`.
 
-    `result.fun` is that plain sum, and `result.fit` has the covariance and the standard errors of `x`.
+    `result.fun` is that sum, and `result.fit` has the covariance and the standard errors of `x`.
+
+    Args:
+        residuals: Gives real or complex numbers, in an array or a pytree. Masked ones are left out.
+        nan_policy: With "omit", residuals that are NaN at every point are left out as missing data. Otherwise
+            the search soon ends without success and names one; with "raise", by a `ValueError`.
+        absolute_sigma: The residuals are in units of their true standard deviations, so the covariance is not
+            scaled by the reduced chi-square.
+        loss: "linear", or against outliers "soft_l1", "huber", "cauchy", "arctan" or a function, as in SciPy.
+            `result.fun` is then the sum of `f_scale**2 * loss((residual / f_scale)**2)`.
+        f_scale: The size of residual from which that loss gives way; about twice the noise.
+
     The other arguments are those of `minimize`.
     """
     options = dict(locals())
-    return _optimize(fun=options.pop("residuals"), maximize=False, role="residuals", **options)
+    fit = FitOptions(**{field: options.pop(field) for field in FitOptions.__annotations__})
+    warn_if_transposed(bounds)
+    result = _optimize(fun=options.pop("residuals"), maximize=False, role="residuals", fit=fit, **options)
+    if nan_policy == "raise" and not is_traced(result):
+        _raise_if_nan(result)
+    return result
+
+
+def _raise_if_nan(result: Result) -> None:
+    failed = (np.asarray(result.nfail) == np.asarray(result.nfev)) & (np.asarray(result.nfev) > 0)
+    if failed.any():
+        place = tuple(np.argwhere(failed)[0].tolist())
+        error = ValueError(
+            f"residuals gave NaN at every point{f' of the fit {list(place)}' * bool(place)}, as at index "
+            f"{max(int(result.fit.first_nan[place]), 0)}; if data is missing there, pass nan_policy='omit'"
+        )
+        error.partial_result = result  # type: ignore[attr-defined]
+        raise error
 
 
 def pareto(
@@ -189,18 +223,28 @@ def search(
     maximize: bool = False,
     residuals: bool = False,
     objectives: int | None = None,
+    nan_policy: str | None = None,
+    absolute_sigma: bool = False,
+    loss: str | Callable[[Any], Any] = "linear",
+    f_scale: Any = 1.0,
 ) -> Search:
     """The search of `minimize` as pure `init`, `step` and `result`, for a loop of your own.
 
-    With `residuals`, it is that of `least_squares`, and with a number of `objectives` that of `pareto`.
+    With `residuals`, it is that of `least_squares`, whose options it takes too. With a number of
+    `objectives`, it is that of `pareto`.
     """
     if maximize and residuals:
         raise ValueError("maximize cannot go with residuals, whose sum of squares is minimised")
+    fit = FitOptions(nan_policy, absolute_sigma, loss, f_scale)
+    if not residuals and (changed := fit.changed()):
+        raise ValueError(f"{next(iter(changed))} is for a fit; pass residuals=True, or leave it out")
     _check_alone(objectives, maximize=maximize, residuals=residuals, history=history)
     bounds = _reusable(bounds)
     space, options = as_space(bounds, x0), (algorithm, stop, max_evaluations)
     role = "residuals" if residuals else "objectives" if objectives else "fun"
-    called = callees(fun, constraints, args, space, options, True, role, objectives=objectives)
+    called = callees(
+        fun, constraints, args, space, options, True, role, None, objectives, fit if residuals else None
+    )
     precision.check(bounds, args, called, "the state of jaxga.search keeps JAX's precision")
     for callee in called:
         if not is_tracing():  # or each step would send the data to the device again
@@ -278,6 +322,7 @@ def _optimize(
     maximize: bool,
     role: str = "fun",
     objectives: int | None = None,
+    fit: FitOptions | None = None,
 ) -> Result:
     check_not_forked()
     words = random.seed_words(key)
@@ -295,7 +340,7 @@ def _optimize(
     def prepare(dtype: Any, args: Any = args, data: DataSets | None = data) -> Problem:
         space, options = as_space(bounds, x0, dtype), (words, algorithm, stop, max_evaluations)
         called = callees(
-            fun, constraints, args, space, options, checkpoint is not None, role, data, objectives
+            fun, constraints, args, space, options, checkpoint is not None, role, data, objectives, fit
         )
         for callee in called:
             callee.settings = settings

@@ -12,7 +12,7 @@ from jaxga import precision, rounding
 from jaxga.assembly import make_evaluator
 from jaxga.core.evaluator import Evaluator
 from jaxga.core.function import DataSet
-from jaxga.engine.result import Result
+from jaxga.engine.result import Result, comparing
 from jaxga.objectives.data_sets import DataSets
 from jaxga.precision import Problem
 from jaxga.spaces import Real, Space
@@ -62,7 +62,7 @@ def refitted(
     history = again.history and again.history.replace(
         nfev=again.history.nfev + np.asarray(result.nfev)[..., None]
     )
-    return again.replace(**spent, history=history)
+    return comparing(again.replace(**spent, history=history), "runs" if data is None else "data sets")
 
 
 def _limited_fits(result: Result, space: Space) -> np.ndarray:
@@ -99,7 +99,7 @@ def _descend(evaluator: Evaluator, x: Any) -> tuple[Array, Array]:
 
     def step(genome: Array, _: None) -> tuple[Array, Array]:
         residuals = evaluator.objective.terms_at(evaluator.space.decode(genome)).astype(genome.dtype)
-        move = jnp.linalg.lstsq(evaluator.jacobian(genome), residuals)[0]
+        move = jnp.linalg.lstsq(jnp.nan_to_num(evaluator.jacobian(genome), posinf=0, neginf=0), residuals)[0]
         return jnp.clip(genome - move, 0, 1), residuals @ residuals
 
     sums = lax.scan(step, evaluator.space.encode(x), length=_NEWTON_STEPS + 1)[1]

@@ -80,25 +80,26 @@ def settle(
             return prepare(np.float64)._replace(widened=True)
     if narrow.on_host and loss is None:
         return narrow
-    loss = loss or _loss_in_literals(narrow.called)
     values = None if loss or _is_chosen.get() else _probe(narrow, devices)
     doubtful_values = values is not None and any(map(rounding.values_look_rounded, values))
     doubtful_data = any(
         rounding.data_looks_rounded(each) for callee in narrow.called for each in callee.arrays()
     )
-    if not (loss or doubtful_values or doubtful_data):
+    already_lost = _loss_in_rounded_data(narrow.called, args)
+    if not (
+        loss or already_lost or doubtful_values or doubtful_data or _literals_look_rounded(narrow.called)
+    ):
         return narrow
 
-    already_lost = _loss_in_rounded_data(narrow.called, args)
     wide = widen(prepare, narrow)
     if isinstance(wide, Problem):
-        loss = loss or _loss_in_constants(wide.called)
+        loss = loss or _loss_in_constants(wide.called) or _loss_in_literals(wide.called)
         if loss is None and values is not None and doubtful_values:
             loss = _loss_in_values(values, _probe(wide, devices))
         if loss and not (hindrance := obstacle() or ("float32 was asked for" if _is_chosen.get() else None)):
             return wide
     else:
-        hindrance = wide
+        hindrance, loss = wide, loss or _coarse_offset(narrow.called)
         if loss is None and values is not None and doubtful_values and np.any(values[:, 1:] > values[:, :-1]):
             loss = "the objective's values are too close together, too small or too large for float32"
     if narrow.on_host:  # it runs in float64 anyway
@@ -118,7 +119,7 @@ def check(bounds: Any, args: Any, called: list[Callee], hindrance: str) -> None:
     _check_holds_a_point(bounds)
     loss = _loss_in_bounds(bounds)
     if any(callee.on_device is not None for callee in called) or not called:
-        loss = loss or _loss_in_args(args) or _loss_in_literals(called) or _loss_in_rounded_data(called, args)
+        loss = loss or _loss_in_args(args) or _loss_in_rounded_data(called, args) or _coarse_offset(called)
     if loss:
         warn_of(loss, hindrance)
 
@@ -239,6 +240,23 @@ def _loss_in_literals(called: list[Callee]) -> str | None:
             if operation in checks and (loss := checks[operation](number)):
                 return f"a number in {callee.role} {loss}"
     return None
+
+
+def _coarse_offset(called: list[Callee]) -> str | None:
+    """Of a trace in float32, which no longer shows the digits that the user wrote."""
+    for callee in called:
+        for operation, number in callee.literals:
+            if operation in ("add", "sub") and rounding.looks_like_a_date(number):
+                return (
+                    f"{callee.role} adds or subtracts about {number:.9g}, of which float32 keeps seven digits"
+                )
+    return None
+
+
+def _literals_look_rounded(called: list[Callee]) -> bool:
+    sizes = [(name, abs(number)) for callee in called for name, number in callee.literals]
+    large = any(size > rounding.LARGE for name, size in sizes if name in ("add", "sub"))
+    return large or any(not rounding.TINY < size < np.inf for name, size in sizes if name in ("mul", "div"))
 
 
 def _loss_in_values(narrow: np.ndarray, wide: np.ndarray | None) -> str | None:

@@ -9,15 +9,15 @@ from jaxga.checks import is_key, warn
 
 REMEDY = 'call jax.config.update("jax_enable_x64", True) at the start of the program'
 _FLOAT32 = np.finfo(np.float32)
-EPS = float(_FLOAT32.eps)
-_NORMAL = float(_FLOAT32.tiny), float(_FLOAT32.max)
+EPS, TINY = float(_FLOAT32.eps), float(_FLOAT32.tiny)
+_NORMAL = TINY, float(_FLOAT32.max)
 # The sizes that suit float32. Residuals may be 1e-7 of the data, and are squared. An objective may fall to
 # 1e-14 of its typical value.
 _DATA, _VALUES = (1e-12, 1e18), (1e-24, 1e30)
 # The largest share of their spread by which data, and bounds or objective values, may be rounded.
 _DATA_SHARE, _RANGE_SHARE = 1e-5, 1e-4
 _RUINOUS_SHARE = 1e-3  # 32-bit data as coarse as this has most likely been cut down
-_LARGE = 1e5  # a number above this that has over seven digits may be a date or a frequency, not a factor
+LARGE = 1e5  # a number above this that has over seven digits may be a date or a frequency, not a factor
 _CONSTANT = 1e-13  # a smaller relative spread is only float64's own rounding
 _SHORTEST_SERIES = 8  # fewer numbers may be close together by chance
 _SAMPLE = 2**18  # entries of a large array that are examined
@@ -56,9 +56,14 @@ def loss_of_size(number: float) -> str | None:
 
 
 def loss_of_digits(number: float) -> str | None:
-    if not _LARGE < abs(number) < _NORMAL[1] or number in (float(np.float32(number)), float(f"{number:.6g}")):
+    if not LARGE < abs(number) < _NORMAL[1] or number in (float(np.float32(number)), float(f"{number:.6g}")):
         return None
     return f"is {number!r}, which float32 rounds to {np.float32(number):.10g}"
+
+
+def looks_like_a_date(number: float) -> bool:
+    """Whether a float32 is large, and does not stand for a round number."""
+    return LARGE < abs(number) < _NORMAL[1] and np.float32(f"{number:.6g}") != np.float32(number)
 
 
 def loss_in_interval(low: Any, high: Any, log: bool) -> str | None:
@@ -70,7 +75,7 @@ def loss_in_interval(low: Any, high: Any, log: bool) -> str | None:
     for faulty, fault in [(extreme, "are beyond the range of"), (narrow, "are too close together for")]:
         if faulty.any():
             return f"({low[faulty][0]}, {high[faulty][0]}) {fault} float32"
-    return next(filter(None, map(loss_of_digits, low[(width == 0) & (size > _LARGE)].tolist())), None)
+    return next(filter(None, map(loss_of_digits, low[(width == 0) & (size > LARGE)].tolist())), None)
 
 
 def loss_in_values(values: np.ndarray) -> str | None:
@@ -107,9 +112,9 @@ def data_looks_rounded(value: Any) -> bool:
     if value.dtype.kind in "iu":  # one that has wrapped round is almost surely large
         return size > 1 / EPS
     if array.size == 1:
-        return size > _LARGE
+        return size > LARGE
     coarse = _loss_of_spread(array, EPS * np.abs(array), _DATA_SHARE)
-    return bool(coarse or size > _LARGE or _is_outside(size, _DATA))
+    return bool(coarse or size > LARGE or _is_outside(size, _DATA))
 
 
 def loss_in_rounded_data(value: Any) -> str | None:
@@ -117,7 +122,7 @@ def loss_in_rounded_data(value: Any) -> str | None:
     if not _is_concrete_in_32_bits(value) or value.dtype.kind != "f" or value.size < _SHORTEST_SERIES:
         return None
     array = _sample(value)
-    return _loss_of_spread(array, EPS * np.abs(array) * (np.abs(array) > _LARGE), _RUINOUS_SHARE)
+    return _loss_of_spread(array, EPS * np.abs(array) * (np.abs(array) > LARGE), _RUINOUS_SHARE)
 
 
 def _loss_of_spread(array: np.ndarray, errors: np.ndarray, share: float) -> str | None:

@@ -15,7 +15,7 @@ from jaxga.checkpoints.archive import Archive, as_path, read, write
 from jaxga.checkpoints.identity import difference, difference_at_best, identify, inherit_objects, note_objects
 from jaxga.checkpoints.journal import Journal
 from jaxga.checkpoints.saver import Saver
-from jaxga.checks import is_traced, warn
+from jaxga.checks import MAX_COUNT, is_traced, warn
 from jaxga.engine import status
 from jaxga.engine.ask_tell import AskTell, each_run
 from jaxga.engine.result import Result
@@ -108,8 +108,15 @@ class Checkpoint:
                 self._earlier = self.state
             else:
                 self.journal.settle()
-            self.state = state
-            if self._last_result is not None and not best_so_far.is_ahead(self._last_result, state):
+            gaps, earlier_gaps, self.state = state.tally.gaps, self.state.tally.gaps, state
+            begun_again = (
+                gaps is not None
+                and earlier_gaps is not None
+                and gaps.fewest < earlier_gaps.fewest < MAX_COUNT
+            )
+            if self._last_result is not None and (
+                begun_again or not best_so_far.is_ahead(self._last_result, state)
+            ):
                 self._last_result = None
         self._saver.soon()
 

@@ -40,6 +40,10 @@ def identify(search: Search) -> Archive:
     }
     if evaluator.objective.has_residuals:
         settings["least_squares"] = "used"
+        residuals: Any = evaluator.objective
+        fit: Any = residuals.fit if residuals.on_device else residuals.binding.fit
+        # Raising an error or not makes no other search.
+        settings |= {name: _text(value) for name, value in fit.changed().items() if _text(value) != "'raise'"}
     if evaluator.objectives:
         settings["the room for objectives"] = str(evaluator.objectives)
     archive = Archive(settings, {"max_evaluations": int(evaluator.limit)}, {})

@@ -20,6 +20,9 @@ Arrays = dict[str, np.ndarray]
 _STAND_INS = {
     r"\.slots\[|\.findings\.": 0,  # a stage that has not run
     r"\.tally\.(failures|lost)$|^result\.nfail$": 0,
+    r"\.gaps\.(fewest|outdated)$|'fit'\]\.(dof|inexact)$": 0,
+    r"\.first_nan$": -1,
+    r"'fit'\]\.(reduced_chi2|correlation)$": np.nan,
     r"\.gauge\.sizes$": 1,  # its costs are of constraints in their own units
     r"\.gauge\.scarce$|^result\.active$": False,
     r"\.draws\.constraints$": SPARE,
@@ -124,7 +127,14 @@ def _folded(mean: np.ndarray) -> np.ndarray:
 
 
 def _from_version_2(settings: Settings, arrays: Arrays) -> None:
-    """Tallies gain a flag for lost calls. Version 2 counted those among the failures, so any may be one."""
+    """Tallies gain a flag for lost calls. Version 2 counted those among the failures, so any may be one.
+
+    A stored fit gains its correlations. Its degrees of freedom are not known.
+    """
+    if (covariance := arrays.get("result.details['fit'].covariance")) is not None:
+        with np.errstate(all="ignore"):
+            errors = np.sqrt(np.diagonal(covariance))
+            arrays["result.details['fit'].correlation"] = covariance / errors / errors[:, None]
     for path, failures in list(arrays.items()):
         if path.endswith(".tally.failures"):
             arrays[path.removesuffix("failures") + "lost"] = (failures > 0) & ("probes.fun" not in arrays)

@@ -18,6 +18,7 @@ from jaxga.cli import FAILED, INTERRUPTED, devices, fronts, plot
 from jaxga.cli.streams import chatter_aside
 from jaxga.drivers.team import ExchangeError
 from jaxga.engine import status
+from jaxga.engine.result import comparing
 from jaxga.experiments.config import registry, tasks
 from jaxga.experiments.config.faults import located
 from jaxga.experiments.config.notation import Call, parse
@@ -37,6 +38,7 @@ _FILE_OPTIONS = (
     "pareto",
     "workers",
     "timeout",
+    *tasks.FIT_SETTINGS,
 )
 
 
@@ -107,6 +109,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--timeout", type=float, metavar="S", help="count a call that takes longer as NaN, and go on")
 
+    add = parser.add_argument_group("a fit, with --residuals").add_argument
+    add("--nan-policy", metavar="POLICY", help="omit: leave out residuals that are always NaN; or raise")
+    add("--loss", metavar="NAME", help="against outliers: soft_l1, huber, cauchy or arctan (default: linear)")
+    add("--f-scale", type=float, metavar="C", help="the residual from which that loss gives way (default: 1)")
+    add(
+        "--absolute-sigma", action="store_true", default=None, help="the residuals are in standard deviations"
+    )
+
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print the result as JSON")
     add("--plot", type=Path, metavar="FILE", help="draw the convergence, or a front (PNG, SVG or PDF)")
@@ -159,7 +169,7 @@ def run(options: argparse.Namespace) -> int:
             if error.partial_result is None:
                 raise
             result, interrupted, unshared = error.partial_result, False, error
-        result = jax.device_get(result)
+        result = comparing(jax.device_get(result), "runs")
     title = call.name if tasks.is_file(call) else str(call)
     if leading or unshared:
         facts = _facts(title, task, result, options) | {"interrupted": interrupted}
@@ -217,7 +227,8 @@ def _problem(options: argparse.Namespace) -> Call:
         parameters = {"parameters": parameters} if parameters else {}
     elif stray := [name for name in _FILE_OPTIONS if name in given]:
         raise ValueError(
-            f"--{stray[0]} is for a function in a file, and {options.problem} has its own; leave it out"
+            f"--{stray[0].replace('_', '-')} is for a function in a file, and {options.problem} has its own; "
+            "leave it out"
         )
     return tasks.resolve({"name": options.problem, **given, **parameters})
 

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxga import random
 from jaxga.core import ranking
 from jaxga.core.function import Answer, DataSet, Function
+from jaxga.core.gaps import Gaps
 from jaxga.core.gauge import Gauge
 from jaxga.core.lockstep import only_if
 from jaxga.core.population import Scored, take
@@ -61,6 +62,7 @@ class Tally(Module):
     halted: Array  # a host function failed or was interrupted
     noise_seed: Array
     gauge: Gauge | None = dataclasses.field(default=None, kw_only=True)
+    gaps: Gaps | None = dataclasses.field(default=None, kw_only=True)  # of a fit
     failures: Count = dataclasses.field(default=0, kw_only=True)  # evaluations that gave NaN
     lost: Any = dataclasses.field(default=False, kw_only=True)  # a call timed out, or its worker died
 
@@ -78,6 +80,7 @@ class Outcome(Module):
     constraints: Array | None  # each one's value, ≤ 0 where it holds
     term_counts: Array | None = None  # see `Answer`
     points: Any = None  # with several objectives
+    sums: Array | None = None  # see `Answer`
 
 
 class Derivatives(Module):
@@ -154,6 +157,7 @@ class Evaluator(Module):
         best = Best.blank(self.space, self.sign, count, self.objectives)
         tally = Tally(best, jnp.int32(0), jnp.int32(0), jnp.bool_(True), jnp.bool_(False), noise_seed)
         tally = tally.replace(failures=jnp.int32(0), lost=jnp.bool_(False))
+        tally = tally.replace(gaps=Gaps.blank() if self.objective.has_residuals else None)
         return tally if count is None else tally.replace(gauge=Gauge.blank(count, self.space.dtype))
 
     def remaining(self, tally: Tally) -> Array:
@@ -184,8 +188,11 @@ class Evaluator(Module):
             valid = jnp.arange(count) < allowed
         else:
             valid = valid & (jnp.cumsum(valid, dtype=np.int32) <= allowed)
-        points = self._decode(genomes)
+        points = self.decode(genomes)
         answer, checked, tally = self.measure(tally, genomes, points, valid, whole or self.objectives > 0)
+        if tally.gaps is not None:
+            gaps, answer = tally.gaps.after(answer)
+            tally = tally.replace(gaps=gaps)
         if self.weights is not None:
             assert answer.terms is not None
             weighed = jnp.sum(self.weights * answer.terms, axis=1)
@@ -212,7 +219,7 @@ class Evaluator(Module):
         )
         found = found.replace(violation=tally.best.violation) if violations is None else found
         outcome = Outcome(
-            told, values, answer.terms, constraints if whole else None, answer.term_counts, kept
+            told, values, answer.terms, constraints if whole else None, answer.term_counts, kept, answer.sums
         )
         improved = (found.cost < tally.best.cost) | ((tally.evaluations == 0) & take(valid, index))
         paid = valid & ~jnp.asarray(answer.recalled)
@@ -232,7 +239,7 @@ class Evaluator(Module):
         loose = gauge.violation(constraints, self.slack)
         return strict, ranking.ranked(costs, jnp.where(violations < jnp.inf, loose, jnp.inf), loose)
 
-    def _decode(self, genomes: Array) -> Any:
+    def decode(self, genomes: Array) -> Any:
         if self.objective.on_device:
             return jax.vmap(self.space.decode)(genomes)
         # Copies of the arithmetic may round differently, but a point sent out must equal the one kept.
@@ -292,8 +299,8 @@ class Evaluator(Module):
         return Derivatives(*slopes), tally
 
     def jacobian(self, genome: Array) -> Array:
-        """Of the objective's terms, by autodiff. The caller counts it."""
-        return self._autodiff(self.objective.terms_at, genome, self.jacobian_mode == "forward")
+        """Of the objective's terms, by autodiff. The caller counts it, and sees to entries that are NaN."""
+        return self._slopes(self.objective.terms_at, genome, self.jacobian_mode == "forward")
 
     def _value_at(self, point: Any) -> Array:
         if self.weights is None:
@@ -304,11 +311,16 @@ class Evaluator(Module):
         wanted = wanted & tally.active & ~tally.halted & (self.remaining(tally) > 0)
         return wanted, tally.replace(gradients=tally.gradients + wanted)
 
-    def _autodiff(self, function: Callable[[Any], Array], genome: Array, forward: bool = False) -> Array:
+    def _autodiff(self, function: Callable[[Any], Array], genome: Array) -> Array:
+        # In reverse mode, a residual that is left out would still spread its NaN.
+        slopes = self._slopes(function, genome, self.objective.omits and self.jacobian_mode == "forward")
+        # One gene without a derivative, as at the tip of a norm, should not stop the others.
+        return jnp.where(jnp.isfinite(slopes), slopes, 0)
+
+    def _slopes(self, function: Callable[[Any], Array], genome: Array, forward: bool) -> Array:
         differentiate: Any = jax.jacfwd if forward else jax.jacrev
         slopes = differentiate(lambda genes: function(self.space.decode(genes)).astype(genes.dtype))(genome)
-        # One gene without a derivative, as at the tip of a norm, should not stop the others.
-        return jnp.where((self.space.levels == 0) & jnp.isfinite(slopes), lax.stop_gradient(slopes), 0)
+        return jnp.where(self.space.levels == 0, lax.stop_gradient(slopes), 0)
 
     def _probes(self, genome: Array, wanted: Array) -> tuple[Array, Array]:
         """A step up in each gene and then a step down, and which of these are needed."""

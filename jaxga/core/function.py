@@ -18,7 +18,23 @@ class Answer(NamedTuple):
     terms: Array | None = None  # if asked for, a row for each point with the numbers that make up its value
     recalled: Any = False  # marks those that the run had paid for before
     term_counts: Array | None = None  # of a host function's residuals, for which `terms` only stand
+    omitted: Array | None = None  # how many residuals of each point were missing and left out
+    first_nan: Array | None = None  # the index of a residual that was NaN though others were not, or -1
+    sums: Array | None = None  # from an `examined` function: the `ResidualSums` of the first point
     lost: Any = False  # some call timed out or its worker died, so that its true value is not known
+
+
+class ResidualSums(NamedTuple):
+    """What a covariance needs besides the Jacobian. Slopes and bends are derivatives of half the loss.
+
+    Missing residuals do not count. Nor does padding, which is 0 and does not change with the parameters.
+    """
+
+    residuals: Any
+    squared_slopes: Any  # without a robust loss, the sum of squares
+    bends: Any
+    squared_bends: Any
+    weights: Any  # by which the loss scales each residual's part in JᵀJ
 
 
 class DataSet(NamedTuple):
@@ -51,6 +67,24 @@ class Function(Module):
     def reply(self) -> Callable[..., Any] | None:
         """What answers its calls to the host, if it can do so for a program from another process too."""
         return None
+
+    @property
+    def omits(self) -> bool:
+        """Whether it may leave out missing residuals."""
+        return False
+
+    @property
+    def has_absolute_sigma(self) -> bool:
+        """Whether its residuals are in units of their standard deviations."""
+        return False
+
+    def examined(self) -> "Function":
+        """The residuals as differences need them: any loss is linear about a block's first point."""
+        raise NotImplementedError
+
+    def sums_at(self, point: Any, moving: Array) -> Array:
+        """The `ResidualSums` at one point, given which residuals change with the parameters."""
+        raise NotImplementedError
 
     def reading(self, data_set: DataSet) -> "Function":
         """The function as the search of one data set calls it."""

@@ -15,7 +15,7 @@ from jaxga.drivers.lookout import Lookout
 from jaxga.drivers.placement import Placement
 from jaxga.drivers.single import run_single
 from jaxga.drivers.supervisor import Supervisor
-from jaxga.engine.result import Interrupted, Result
+from jaxga.engine.result import Interrupted, Result, comparing
 from jaxga.engine.search import Search
 from jaxga.objectives.callback import host_functions
 
@@ -41,8 +41,10 @@ def run_eagerly(
         result = jax.device_get(result)
         result = (result if batch is None else batch.arranged(result)).without_spare_room()
         if hosted or placement.float64:  # a JAX array would lose its float64 at its next use
-            return result.replace(x=search.evaluator.space.label(result.x))
-        return jax.device_put(result)
+            result = result.replace(x=search.evaluator.space.label(result.x))
+        else:
+            result = jax.device_put(result)
+        return comparing(result, "runs" if batch is None or batch.data is None else "data sets")
 
     lookout = None if callback is None else Lookout(callback, present, supervisor, bool(hosted))
     try:

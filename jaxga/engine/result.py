@@ -1,7 +1,8 @@
 """What a search returns."""
 
 import collections
-from typing import Any
+import copy
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -56,6 +57,10 @@ class Result(Module):
     active: Array | None = None
     nfail: Array | None = None
 
+    # What differs along a batch's first axis, if that is known: "runs" or "data sets". It only affects the
+    # printing, and is not a field, so that results from `in_axes` and from `vmap` have one structure.
+    _compared: ClassVar[str | None] = None
+
     def without_spare_room(self) -> "Result":
         """With an entry for each constraint, where a program has had to leave room for more."""
         if self.constraints is None or self.active is None:
@@ -99,7 +104,7 @@ class Result(Module):
         failing = self.nfail is not None and 2 * np.asarray(self.nfail, float) > np.asarray(self.nfev)
         failing = failing & (statuses != NO_FINITE_VALUE)
         if statuses.ndim == 0:
-            notes = self._prospects() + (self.fit.warnings() if self.fit else "")
+            notes = self._prospects() + (self.fit.warnings(bool(np.isfinite(self.fun))) if self.fit else "")
             if failing:
                 notes += f" Most calls failed, {int(self.nfail or 0):,} of {int(self.nfev):,}{_FAILING}"
             return messages[int(statuses)] + notes
@@ -107,7 +112,7 @@ class Result(Module):
         lines = [f"{count:,} of {statuses.size:,} runs: {messages[code]}" for code, count in counts]
         if np.any(failing):
             lines.append(f"{np.sum(failing):,} of {statuses.size:,} runs: Most calls failed{_FAILING}")
-        return "\n".join(lines + (self.fit.tallies(statuses.shape) if self.fit else []))
+        return "\n".join(lines + (self.fit.tallies(np.isfinite(np.asarray(self.fun))) if self.fit else []))
 
     def _prospects(self) -> str:
         """What the evidence suggests, if the cap or the clock has ended the run."""
@@ -132,7 +137,9 @@ class Result(Module):
             raise TypeError("this Result holds one run, so it cannot be indexed; read result.x or result.fun")
         if isinstance(index, int | np.integer) and not -len(self.fun) <= index < len(self.fun):
             raise IndexError(f"run {index} is out of range for a batch of {len(self.fun)}")
-        return jax.tree.map(lambda rows: rows[index], self)
+        part = jax.tree.map(lambda rows: rows[index], self)
+        of_one = isinstance(index, int | np.integer) and self._compared == "data sets"
+        return comparing(part, "runs" if of_one else self._compared)
 
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.fun, jax.Array | np.ndarray | np.generic):
@@ -143,10 +150,9 @@ class Result(Module):
     def _describe_point(self) -> dict[str, str]:
         with np.printoptions(precision=8, threshold=40, linewidth=88):
             rows = {"x": verbatim(self.x)}
-        if self.fit is not None:
-            with np.printoptions(formatter={"float": "{:.2g}".format}, threshold=40, linewidth=88):
-                rows["±"] = verbatim(self.fit.stderr, brief=True)
         rows["fun"] = _format(self.fun)
+        if self.fit is not None:
+            rows |= self.fit.report(self.x)
         if self.stderr is not None:
             rows["fun"] += f" ± {float(self.stderr):.2g}"
         if self.violation > 0:
@@ -164,16 +170,21 @@ class Result(Module):
         return rows | {name: f"{int(getattr(self, name)):,}" for name in counts}
 
     def _describe_values(self) -> dict[str, str]:
-        values, best = np.asarray(self.fun), self.best._describe_point()
+        values = np.asarray(self.fun)
         with np.errstate(all="ignore"):  # the middle values may be infinite
             low, middle, high = (_format(statistic(values)) for statistic in (np.min, np.median, np.max))
-        rows = {f"best {name}" if name in ("x", "fun") else name: text for name, text in best.items()}
+        # A batch of fits is most likely of several data sets, among which no point is the best.
+        if self._compared == "runs" or (self._compared is None and self.fit is None):
+            best = self.best._describe_point()
+            rows = {f"best {name}" if name in ("x", "fun") else name: text for name, text in best.items()}
+        else:
+            rows = {} if self.fit is None else self.fit.summary(self.x, np.isfinite(values))
         return rows | {"fun": f"median {middle}, from {low} to {high}"}
 
     def _describe_batch(self) -> dict[str, str]:
         spent = np.asarray(self.nfev)
         return {
-            "runs": f"{spent.size:,}",
+            "runs": f"{spent.size:,}" + f", on {len(spent):,} data sets" * (self._compared == "data sets"),
             **self._describe_values(),
             "nfev": f"median {np.median(spent):,.0f}, from {spent.min():,} to {spent.max():,}",
             "success": f"{int(np.sum(np.asarray(self.success))):,} of {spent.size:,}",
@@ -181,17 +192,26 @@ class Result(Module):
         }
 
 
+def comparing(result: Result, what: str | None) -> Result:
+    """The result, printed as a batch of "runs" or of "data sets"."""
+    if what is None or np.ndim(result.status) == 0:
+        return result
+    marked = copy.copy(result)
+    vars(marked)["_compared"] = what
+    return marked
+
+
 def _format(value: Any) -> str:
     return f"{float(value):.{7 if value.dtype == np.float32 else 12}g}"
 
 
-def verbatim(tree: Any, brief: bool = False) -> str:
-    return repr(jax.tree.map(lambda leaf: _Verbatim(np.asarray(leaf), brief), tree))
+def verbatim(tree: Any) -> str:
+    return repr(jax.tree.map(lambda leaf: _Verbatim(np.asarray(leaf)), tree))
 
 
 class _Verbatim:
-    def __init__(self, value: Any, brief: bool) -> None:
-        self.text = np.array2string(value) if brief else str(value)
+    def __init__(self, value: Any) -> None:
+        self.text = str(value)
 
     def __repr__(self) -> str:
         return self.text

@@ -11,9 +11,10 @@ from jaxga import random
 from jaxga.checks import MAX_COUNT
 from jaxga.core.algorithm import Algorithm
 from jaxga.core.evaluator import Evaluator, Tally
+from jaxga.core.lockstep import only_if
 from jaxga.core.observation import FrontObservation, Observation
 from jaxga.core.rule import Rule, initial_state
-from jaxga.engine import estimate, fit, status
+from jaxga.engine import covariance, estimate, status
 from jaxga.engine.derivative import frozen, with_derivatives
 from jaxga.engine.front import Front
 from jaxga.engine.history import Recorder
@@ -23,6 +24,7 @@ from jaxga.tracing.programs import program
 
 # Streams of a run that lie beyond those of its generations.
 _INIT, _NOISE, _RULE, _FINISH = np.arange(2**31, 2**31 + 4, dtype=np.uint32)
+_TRIES_PER_GENE = 64  # after which a fit gives up if some of its residuals have been NaN at every point
 
 
 class State(Module):
@@ -138,7 +140,23 @@ def generation(search: Search, state: State, **allowed: Any) -> State:
         passed = select(tally.active, passed, (state.steps, state.status, state.rule, state.recorder))
     steps, code, rule_state, recorder = passed
     tally = tally.replace(active=state.tally.active)
-    return State(state.seed, steps, code, _firmly_typed(algorithm_state), rule_state, tally, recorder)
+    state = State(state.seed, steps, code, _firmly_typed(algorithm_state), rule_state, tally, recorder)
+    if tally.gaps is not None and evaluator.objective.omits:
+        return only_if(tally.gaps.outdated, lambda state: _begun_again(search, state), state)
+    return state
+
+
+def _begun_again(search: Search, state: State) -> State:
+    """A fit whose earlier points all lacked residuals that the data has. It keeps only its counts."""
+    fresh, tally = _init(search, state.seed, state.steps), state.tally
+    assert tally.gaps is not None
+    spent = (state.status == status.CAPPED) | (state.status == status.INTERRUPTED)
+    return state.replace(
+        status=jnp.where(spent, state.status, status.RUNNING),
+        algorithm=fresh.algorithm,
+        rule=state.rule if search.stop.samples else fresh.rule,  # such a rule is prepared only once
+        tally=tally.replace(best=fresh.tally.best, gaps=tally.gaps.replace(outdated=jnp.bool_(False))),
+    )
 
 
 def _firmly_typed(tree: Any) -> Any:
@@ -158,6 +176,10 @@ def status_after(stop: Rule, fired: Any, evaluator: Evaluator, tally: Tally, see
     code = jnp.where(seen.signals.get("exhausted", False), exhausted, code)
     code = jnp.where(jnp.any(evaluator.space.free), code, status.FIXED)
     code = jnp.where(tally.best.cost == -jnp.inf, status.UNBOUNDED, code)
+    if tally.gaps is not None:
+        tried = tally.evaluations >= _TRIES_PER_GENE * (evaluator.space.size + 1)
+        hopeless = tried & (tally.failures == tally.evaluations) & (tally.gaps.first_nan >= 0)
+        code = jnp.where(hopeless, status.NO_FINITE_VALUE, code)
     return jnp.where(tally.halted, status.INTERRUPTED, code).astype(np.int32)
 
 
@@ -186,7 +208,7 @@ def _result(search: Search, state: State) -> Result:
         tally = search.algorithm.finish(state.algorithm, tally, key, evaluator)
     details = search.algorithm.report(state.algorithm, evaluator) | search.stop.report(state.rule)
     if evaluator.objective.has_residuals:
-        details["fit"], tally = fit.examine(evaluator, tally)
+        details["fit"], tally = covariance.examine(evaluator, tally)
     best = tally.best
 
     code = jnp.where(best.cost == -jnp.inf, status.UNBOUNDED, state.status)

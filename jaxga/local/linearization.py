@@ -14,27 +14,44 @@ class Linearization(NamedTuple):
     cost: Array
     residuals: Array
     jacobian: Array  # a column for each gene; zeros for one that cannot move
-    length: Array  # of the residuals
-    whole: Array  # no difference was left out
-
-
-def probe_count(evaluator: Evaluator) -> int:
-    return 0 if evaluator.jacobian_mode else evaluator.space.size
 
 
 def linearize(evaluator: Evaluator, tally: Tally, genome: Array, sloped: Any) -> tuple[Linearization, Tally]:
     """Evaluates the point, and if `sloped`, takes the Jacobian too. The caller counts the gradient."""
-    movable, eps = evaluator.space.levels == 0, float(jnp.finfo(genome.dtype).eps)
-    width = jnp.where(genome > 1 - eps**0.5, -(eps**0.5), eps**0.5).astype(genome.dtype)
-    probes = (genome + jnp.diag(width * movable))[: probe_count(evaluator)]
-    wanted = jnp.append(True, (movable & sloped)[: len(probes)])
-    found, tally = evaluator.outcome(tally, jnp.concatenate([genome[None], probes]), wanted)
+    movable = evaluator.space.levels == 0
+    if not evaluator.jacobian_mode:
+        probes = _probes(genome, movable)
+        found, tally = evaluator.outcome(
+            tally, jnp.vstack([genome, probes]), jnp.append(True, movable & sloped)
+        )
+        assert found.terms is not None
+        jacobian = _differences(found.terms[1:] - found.terms[0], found.costs[1:], probes, genome)
+        return Linearization(found.costs[0], found.terms[0], jacobian), tally
+
+    found, tally = evaluator.outcome(tally, genome[None], jnp.ones(1, bool))
     assert found.terms is not None
-    if evaluator.jacobian_mode:
-        jacobian, whole = evaluator.jacobian(genome), jnp.bool_(True)
-    else:
-        slopes = (found.terms[1:] - found.terms[0]).T / (jnp.diagonal(probes) - genome)
-        usable = (found.costs[1:] < jnp.inf) & jnp.all(jnp.isfinite(slopes), axis=0)
-        jacobian, whole = jnp.where(usable, slopes, 0), jnp.all(usable | ~movable)
-    count = found.terms.shape[1] if found.term_counts is None else found.term_counts[0]
-    return Linearization(found.costs[0], found.terms[0], jacobian, jnp.asarray(count), whole), tally
+    residuals, jacobian = found.terms[0], evaluator.jacobian(genome)
+    unsound = ~jnp.all(jnp.isfinite(jacobian), axis=0)
+
+    def completed(jacobian: Array, tally: Tally) -> tuple[Array, Tally]:
+        """Autodiff can give NaN where the model is smooth, as at a dose of 0 under a power."""
+        probes = _probes(genome, movable)
+        near, tally = evaluator.outcome(tally, probes, unsound)
+        assert near.terms is not None
+        slopes = _differences(near.terms - residuals, near.costs, probes, genome)
+        return jnp.where(jnp.isfinite(jacobian), jacobian, slopes), tally
+
+    jacobian, tally = evaluator.when(
+        jnp.any(unsound) & (found.costs[0] < jnp.inf), completed, jacobian, tally
+    )
+    return Linearization(found.costs[0], residuals, jnp.where(jnp.isfinite(jacobian), jacobian, 0)), tally
+
+
+def _probes(genome: Array, movable: Array) -> Array:
+    step = float(jnp.finfo(genome.dtype).eps) ** 0.5
+    return genome + jnp.diag(jnp.where(genome > 1 - step, -step, step).astype(genome.dtype) * movable)
+
+
+def _differences(changes: Array, costs: Array, probes: Array, genome: Array) -> Array:
+    slopes = changes.T / (jnp.diagonal(probes) - genome)
+    return jnp.where((costs < jnp.inf) & jnp.all(jnp.isfinite(slopes), axis=0), slopes, 0)

@@ -6,8 +6,7 @@ import jax
 import numpy as np
 
 from jaxga.objectives.constraints import fill_slots
-from jaxga.objectives.host import read_constraints, read_objectives, read_residuals, read_values
-from jaxga.objectives.residuals import in_own_basis
+from jaxga.objectives.host import read_constraints, read_objectives, read_values
 from jaxga.objectives.several import Objectives
 from jaxga.objectives.timeouts import Lost
 
@@ -36,6 +35,7 @@ class Block(NamedTuple):
     seeds: np.ndarray | None
     data_sets: np.ndarray | None
     lanes: np.ndarray  # tell apart the runs that have asked
+    examined: np.ndarray | None = None  # present if they are probes for a fit's covariance
 
     def take(self, rows: np.ndarray) -> "Block":
         return jax.tree.map(lambda column: column[rows], self)
@@ -79,8 +79,6 @@ class Answers:
             self.values[places, 0] = read_values(output, rows)
         elif self.objectives is not None:
             self.values[places] = self.objectives.in_slots(read_objectives(output, rows))
-        elif self.role == "residuals":
-            self.values[places, 0] = _sum_of_squares(read_residuals(output, rows))
         else:
             constraints = read_constraints(output, rows)
             self.values[places, 0] = np.maximum(constraints, 0).sum(axis=-1)
@@ -98,42 +96,3 @@ class Answers:
 
     def _record(self, journal: AnswerStore, places: np.ndarray) -> None:
         journal.record(self._names[places], self.values[places])
-
-
-class ResidualAnswers(Answers):
-    """Keeps every residual, and at the end puts their stand-ins after each point's sum and their number."""
-
-    def __init__(self, role: str, block: Block, values: np.ndarray, *more: Any) -> None:
-        super().__init__(role, block, values[:, :2], *more)
-        self._stand_ins, self._vectors = values[:, 2:], dict[int, np.ndarray]()
-
-    def finish(self) -> None:
-        for lane in np.unique(self.block.lanes):
-            places = np.flatnonzero((self.block.lanes == lane) & is_paid(self.flags))
-            self._stand_ins[places, : len(places)] = in_own_basis(
-                [self._vectors[place] for place in places.tolist()]
-            )
-
-    def _read(self, output: Any, rows: Any, places: Any) -> None:
-        residuals = read_residuals(output, rows)
-        self.values[places, 0], self.values[places, 1] = _sum_of_squares(residuals), residuals.shape[-1]
-        self._vectors.update(zip(np.ravel(places), np.atleast_2d(residuals), strict=True))
-
-    def _recall(self, journal: AnswerStore) -> np.ndarray:
-        known, self._vector_names = (
-            super()._recall(journal),
-            journal.names("each residual", self.block.points),
-        )
-        for place in np.flatnonzero(known).tolist():
-            self._vectors[place] = np.zeros(int(self.values[place, 1]))
-            known[place] = journal.recall(self._vector_names[[place]], self._vectors[place][None])[0]
-        return known
-
-    def _record(self, journal: AnswerStore, places: np.ndarray) -> None:
-        super()._record(journal, places)
-        journal.record(self._vector_names[places], np.array([self._vectors[place] for place in places]))
-
-
-def _sum_of_squares(residuals: np.ndarray) -> Any:
-    with np.errstate(over="ignore"):
-        return np.square(residuals).sum(axis=-1)

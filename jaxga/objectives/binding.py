@@ -8,11 +8,13 @@ import jax
 import numpy as np
 
 from jaxga.checks import warn
-from jaxga.objectives.answers import RECALLED, Answers, AnswerStore, Block, ResidualAnswers, is_paid
+from jaxga.objectives.answers import RECALLED, Answers, AnswerStore, Block, is_paid
 from jaxga.objectives.data_sets import DataSets
 from jaxga.objectives.dispatch import Dispatcher, Raised
+from jaxga.objectives.fit_options import FitOptions
 from jaxga.objectives.host import Host
 from jaxga.objectives.memo import Memo
+from jaxga.objectives.residuals import ResidualAnswers
 from jaxga.objectives.several import Objectives
 from jaxga.settings import Settings
 from jaxga.spaces import Space
@@ -42,6 +44,7 @@ class Binding:
     data: DataSets | None = None  # in place of `args`, in a batch with `in_axes`
     failures: dict[int, Exception | None] = dataclasses.field(default_factory=dict)  # by data set
     objectives: Objectives | None = None  # if there are several
+    fit: FitOptions | None = None  # of residuals
 
     def warn_once(self) -> None:
         if self.obstacle and not self.warned:
@@ -88,9 +91,10 @@ class Binding:
 
         Each row of `values` is a point's value, and then as many of its terms as are wanted.
         """
-        whole_residuals = self.role == "residuals" and values.shape[1] > 1
-        answers = (ResidualAnswers if whole_residuals else Answers)(
-            self.role, block, values, flags, self.journal, self.objectives
+        answers = (
+            Answers(self.role, block, values, flags, self.journal, self.objectives)
+            if self.fit is None
+            else ResidualAnswers(self.fit, block, values, flags, self.journal)
         )
         todo = answers.replay()
 

@@ -20,6 +20,7 @@ from jaxga.objectives.binding import Binding
 from jaxga.objectives.constraints import slots_for
 from jaxga.objectives.memo import Memo
 from jaxga.objectives.messages import Layout, as_callback, from_words, send, to_words
+from jaxga.objectives.residuals import GAP_COLUMNS, SUM_COLUMNS
 from jaxga.pytree import static
 from jaxga.settings import is_tracing
 from jaxga.spaces import Space
@@ -40,6 +41,8 @@ class HostFunction(Function):
     several: bool = static()  # it gives objectives
     data_set: Any = None  # its number
     moment: Any = None  # the run's seed and its count of evaluations, if it recalls answers
+    absolute_sigma: bool = static(default=False)
+    is_examined: bool = static(default=False)
 
     @classmethod
     def bind(cls, binding: Binding) -> "HostFunction":
@@ -53,7 +56,8 @@ class HostFunction(Function):
         role, supervised = binding.role, binding.delegate is not None
         slots = binding.objectives.slots if binding.objectives else 0
         slots = slots_for(binding.space.size) if role == "constraints" else slots
-        return cls(np.uint32(token), traced, slots, role == "residuals", supervised, role == "objectives")
+        bound = cls(np.uint32(token), traced, slots, role == "residuals", supervised, role == "objectives")
+        return bound.replace(absolute_sigma=binding.fit is not None and binding.fit.absolute_sigma)
 
     @property
     def objectives(self) -> int:
@@ -62,6 +66,17 @@ class HostFunction(Function):
     @property
     def has_residuals(self) -> bool:
         return self.squared
+
+    @property
+    def omits(self) -> bool:
+        return self.squared  # any call may return a masked array
+
+    @property
+    def has_absolute_sigma(self) -> bool:
+        return self.absolute_sigma
+
+    def examined(self) -> "HostFunction":
+        return self.replace(is_examined=True)
 
     @property
     def reply(self) -> Callable[..., Any] | None:
@@ -87,13 +102,16 @@ class HostFunction(Function):
     def __call__(self, points: Any, valid: Array, seeds: Array | None, dtype: Any, whole: bool) -> Answer:
         count = len(valid)
         shared = {"token": self.token, "moments": self.moment, "data_sets": self.data_set}
+        shared["examined"] = np.uint32(1) if self.is_examined else None
         columns = {"valid": [valid], "points": jax.tree.leaves(points), "seeds": jax.tree.leaves(seeds)}
         for name, value in shared.items():
             columns[name] = [] if value is None else [jnp.broadcast_to(value, (count, *jnp.shape(value)))]
         # After its value, a point has its constraints, or its number of residuals and their stand-ins.
         spanned = whole and self.squared and self.moment is None  # recalled answers have only their sums
         width = 1 + count if spanned else self.slots
-        layout = Layout.of(columns, self.traced_args, dtype, 1 + width * whole)
+        end = 1 + width * whole
+        extras = GAP_COLUMNS * self.squared + SUM_COLUMNS * self.is_examined
+        layout = Layout.of(columns, self.traced_args, dtype, end + extras)
         parts = [to_words(part).reshape(count, -1) for parts in columns.values() for part in parts]
         args = [to_words(arg).ravel() for arg in self.traced_args]
         request = jnp.concatenate(parts, axis=1)
@@ -104,6 +122,16 @@ class HostFunction(Function):
         recalled = False if self.moment is None else flags == RECALLED
         halted, lost = jnp.any(flags == HALTED), jnp.any(flags == LOST)
         answer = Answer(numbers[:, 0], is_paid(flags) | recalled, halted, recalled=recalled, lost=lost)
+        if self.squared:  # a recalled answer from an older checkpoint has negative numbers there
+            omitted, first_nan = (
+                numbers[:, -2].clip(0),
+                jnp.max(numbers[:, -1], where=answer.done, initial=-1),
+            )
+            sums = numbers[0, end:-GAP_COLUMNS] if self.is_examined else None
+            answer, numbers = (
+                answer._replace(omitted=omitted, first_nan=first_nan, sums=sums),
+                numbers[:, :end],
+            )
         if spanned:
             return answer._replace(terms=numbers[:, 2:], term_counts=numbers[:, 1])
         return answer._replace(terms=numbers[:, -max(self.slots, 1) :]) if whole else answer
@@ -139,11 +167,15 @@ def _answer(layout: Layout, request: np.ndarray, traced_args: list[np.ndarray]) 
     if binding.template is not None:
         data = [from_words(words, *kind) for words, kind in zip(traced_args, layout.args, strict=True)]
         args = binding.template.fill(data)
-    seeds, data_sets, moments = (
-        next(iter(columns[name]), None) for name in ("seeds", "data_sets", "moments")
+    seeds, data_sets, moments, examined = (
+        next(iter(columns[name]), None) for name in ("seeds", "data_sets", "moments", "examined")
     )
     block = Block(
-        binding.space.structure.unflatten(columns["points"]), seeds, data_sets, wanted // request.shape[-2]
+        binding.space.structure.unflatten(columns["points"]),
+        seeds,
+        data_sets,
+        wanted // request.shape[-2],
+        examined,
     )
     values, flags = np.zeros((len(wanted), layout.numbers)), np.full(len(wanted), HALTED, np.uint32)
     work = functools.partial(binding.evaluate, block, args, values, flags)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxga.checks import is_key, is_traced
 from jaxga.core.function import DataSet
+from jaxga.objectives.fit_options import nan_where_masked
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -83,8 +84,7 @@ def _axis_of_each_leaf(prefix: Any, arg: Any, place: int) -> list[int | None]:
 
 
 def _axis_first(name: str, leaf: Any, axis: int) -> Any:
-    if isinstance(leaf, np.ma.MaskedArray) and leaf.dtype.kind in "iuf":
-        leaf = np.where(np.ma.getmaskarray(leaf), np.nan, leaf.data)
+    leaf = nan_where_masked(leaf)
     array = leaf if is_traced(leaf) or is_key(leaf) else np.asarray(leaf)
     if not -array.ndim <= axis < array.ndim:
         raise ValueError(

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxga.checks import check_seconds
+from jaxga.objectives.fit_options import as_real
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -89,17 +90,21 @@ def read_objectives(output: Any, rows: Any) -> np.ndarray:
     return _read_terms(output, rows, "fun", "a real number for each objective")
 
 
-def read_residuals(output: Any, rows: Any) -> np.ndarray:
-    residuals = _read_terms(output, rows, "residuals", "an array of real numbers")
+def read_residuals(output: Any, rows: Any) -> tuple[np.ndarray, Any]:
+    """Likewise, as real numbers; and which of them are masked."""
+    residuals = _read_terms(output, rows, "residuals", "an array of numbers", "iufc")
     if residuals.size == 0:
         raise ValueError("residuals must return at least one number, got an empty array")
-    return residuals
+    if not any(map(np.ma.is_masked, parts := jax.tree.leaves(output))):
+        return as_real(residuals), False
+    masked = np.concatenate([np.ma.getmaskarray(part).ravel() for part in parts]).reshape(residuals.shape)
+    return as_real(residuals), np.tile(masked, 1 + np.iscomplexobj(residuals))
 
 
-def _read_terms(output: Any, rows: Any, role: str, wanted: str) -> np.ndarray:
+def _read_terms(output: Any, rows: Any, role: str, wanted: str, kinds: str = "iuf") -> np.ndarray:
     # One point's terms may be any pytree, as they may on the device.
     parts = [_as_array(part) for part in (jax.tree.leaves(output) if isinstance(rows, int) else [output])]
-    if output is None or any(part.dtype.kind not in "iuf" for part in parts):
+    if output is None or any(part.dtype.kind not in kinds for part in parts):
         raise TypeError(f"{role} must return {wanted}, got {output!r}{remedy_for_none(output)}")
     if isinstance(rows, int):
         return np.concatenate([np.zeros(0), *map(np.ravel, parts)])
@@ -108,7 +113,7 @@ def _read_terms(output: Any, rows: Any, role: str, wanted: str) -> np.ndarray:
         raise ValueError(
             f"vectorized {role} must return a row for each of {len(rows)} points, got {values.shape}"
         )
-    return values.reshape(len(rows), -1).astype(float)
+    return values.reshape(len(rows), -1).astype(np.result_type(values, float))
 
 
 def _as_array(output: Any) -> np.ndarray:

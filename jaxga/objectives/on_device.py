@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxga.core.function import Answer, DataSet, Function
+from jaxga.objectives.fit_options import FitOptions, as_real, first_nan
 from jaxga.pytree import static
 from jaxga.spaces import Space
 from jaxga.tracing.formula import Formula, interned
@@ -39,11 +40,15 @@ class JaxFunction(Function):
     terms: int = static()
     footprint: int = static()  # bytes of the largest array in one point's evaluation
     mapped: tuple[int, ...] = static(default=())  # the places in `data` of a data set's rows
+    fit: FitOptions | None = None  # of residuals
+    is_examined: bool = static(default=False)
 
     on_device: ClassVar[bool] = True
 
     @classmethod
-    def of(cls, trace: Trace, role: str, rows: Sequence[Array] = ()) -> "JaxFunction":
+    def of(
+        cls, trace: Trace, role: str, rows: Sequence[Array] = (), fit: FitOptions | None = None
+    ) -> "JaxFunction":
         """`rows` are the arrays that stood for a data set in the trace."""
         _check_output(trace.output, role)
         formula, data = trace.formula()
@@ -51,10 +56,21 @@ class JaxFunction(Function):
         arrays = [output.aval for step in steps for output in step.outvars if hasattr(output.aval, "dtype")]
         footprint = max((array.size * array.dtype.itemsize for array in arrays), default=0)
         terms = sum(math.prod(part.shape) for part in jax.tree.leaves(trace.output))
+        terms *= 1 + any(
+            jnp.issubdtype(part.dtype, jnp.complexfloating) for part in jax.tree.leaves(trace.output)
+        )
         places = {id(array): place for place, array in enumerate(data)}
         mapped = tuple(places[id(row)] for row in rows)
         return cls(
-            data, trace.mesh_use, np.zeros(8, np.uint8), interned(formula), role, terms, footprint, mapped
+            data,
+            trace.mesh_use,
+            np.zeros(8, np.uint8),
+            interned(formula),
+            role,
+            terms,
+            footprint,
+            mapped,
+            fit,
         )
 
     @property
@@ -65,6 +81,22 @@ class JaxFunction(Function):
     def objectives(self) -> int:
         return self.terms * (self.role == "objectives")
 
+    @property
+    def omits(self) -> bool:
+        return self.fit is not None and self.fit.omits
+
+    @property
+    def has_absolute_sigma(self) -> bool:
+        return self.fit is not None and self.fit.absolute_sigma
+
+    def examined(self) -> "JaxFunction":
+        return self.replace(is_examined=True)
+
+    def sums_at(self, point: Any, moving: Array) -> Array:
+        assert self.fit is not None
+        residuals, _ = self._present(self._returned(point, None))
+        return self.fit.sums(residuals, moving | (residuals != 0))
+
     def reading(self, data_set: DataSet) -> "JaxFunction":
         rows = dict(zip(self.mapped, data_set.rows, strict=True))
         return self.replace(data=[rows.get(*pair) for pair in enumerate(self.data)])
@@ -73,13 +105,36 @@ class JaxFunction(Function):
         return _TOTALS[self.role](self.terms_at(point, seed))
 
     def terms_at(self, point: Any, seed: Array | None = None) -> Array:
+        returned = self._returned(point, seed)
+        return returned if self.fit is None else self.fit.softened(self._present(returned)[0])
+
+    def _returned(self, point: Any, seed: Array | None) -> Array:
         parts = [jnp.ravel(part) for part in _outputs(self, point, seed)]
-        return jnp.concatenate(parts) if parts else jnp.zeros(0)
+        return as_real(jnp.concatenate(parts)) if parts else jnp.zeros(0)
+
+    def _present(self, residuals: Array) -> tuple[Array, Array | None]:
+        """With zeros for any that are left out, and how many those are."""
+        assert self.fit is not None
+        residuals = residuals.astype(jnp.result_type(residuals.dtype, 1.0))
+        return self.fit.without_missing(residuals) if self.omits else (residuals, None)
 
     def __call__(self, points: Any, valid: Array, seeds: Array | None, dtype: Any, whole: bool) -> Answer:
-        terms = jax.vmap(self.terms_at)(points, seeds)
+        terms, extras = jax.vmap(self._returned)(points, seeds), {}
+        if self.fit is not None:
+            residuals, omitted = self._present(terms)
+            # One point of each block is enough to find a residual that is always NaN.
+            terms, extras = (
+                self.fit.softened(residuals),
+                {"omitted": omitted, "first_nan": first_nan(residuals[0])},
+            )
         values = jax.vmap(_TOTALS[self.role])(terms).astype(dtype)
-        return Answer(values, valid, terms=terms.astype(dtype) if whole else None)
+        if self.fit is not None and self.is_examined:
+            counted = jnp.any((residuals != 0) & valid[:, None], axis=0)
+            terms, extras["sums"] = (
+                self.fit.linearised(residuals),
+                self.fit.sums(residuals[0], counted).astype(dtype),
+            )
+        return Answer(values, valid, terms=terms.astype(dtype) if whole else None, **extras)
 
     def term_count(self, space: Space) -> int:
         return self.terms
@@ -115,7 +170,7 @@ def _check_output(output: Any, role: str) -> None:
     elif role == "residuals" and not any(math.prod(part.shape) for part in jax.tree.leaves(output)):
         raise ValueError("residuals must return at least one number, got an empty array")
     for part in jax.tree.leaves(output):
-        if jnp.issubdtype(part.dtype, jnp.complexfloating):
+        if role != "residuals" and jnp.issubdtype(part.dtype, jnp.complexfloating):
             raise ValueError(f"{role} must return real numbers, got {part.dtype}")
         if role == "constraints" and part.dtype == bool:
             raise ValueError("constraints must return numbers that are ≤ 0 where feasible, got booleans")

@@ -1,6 +1,82 @@
 """A host function's residuals, whose number a compiled program cannot know."""
 
+from typing import Any
+
 import numpy as np
+
+from jaxga.core.function import ResidualSums
+from jaxga.objectives.answers import Answers, AnswerStore, Block, is_paid
+from jaxga.objectives.fit_options import FitOptions, first_nan
+from jaxga.objectives.host import read_residuals
+
+GAP_COLUMNS, SUM_COLUMNS = 2, len(ResidualSums._fields)
+
+
+class ResidualAnswers(Answers):
+    """A point's row has its sum of squares, and last the number of missing residuals and the first NaN.
+
+    If the terms are wanted, the number of residuals and their stand-ins lie between; and after those, for a
+    block that is examined, its `ResidualSums`.
+    """
+
+    def __init__(
+        self,
+        fit: FitOptions,
+        block: Block,
+        values: np.ndarray,
+        flags: np.ndarray,
+        journal: AnswerStore | None,
+    ) -> None:
+        end = values.shape[1] - GAP_COLUMNS - SUM_COLUMNS * (block.examined is not None)
+        super().__init__("residuals", block, values[:, : min(end, 2)], flags, journal, None)
+        self._stand_ins, self._sums = values[:, 2:end], values[:, end:-GAP_COLUMNS]
+        self._gaps, self._fit, self._whole = values[:, -GAP_COLUMNS:], fit, end > 1
+        self._gaps[:] = 0, -1
+        self._vectors: dict[int, np.ndarray] = {}  # with zeros for the missing ones, and before any loss
+
+    @np.errstate(all="ignore")
+    def finish(self) -> None:
+        for lane in np.unique(self.block.lanes) if self._whole else ():
+            places = np.flatnonzero((self.block.lanes == lane) & is_paid(self.flags))
+            vectors = [self._vectors[place] for place in places.tolist()]
+            if self.block.examined is None:
+                vectors = list(map(self._fit.softened, vectors))
+            elif vectors:
+                # A call that has failed as a whole may have given a lone NaN.
+                first = vectors[0]
+                rows = np.array([each if len(each) == len(first) else np.nan * first for each in vectors])
+                self._sums[places[0]] = self._fit.sums(first, np.any(rows != 0, axis=0))
+                vectors = list(self._fit.linearised(rows))
+            self._stand_ins[places, : len(places)] = in_own_basis(vectors)
+
+    @np.errstate(all="ignore")
+    def _read(self, output: Any, rows: Any, places: Any) -> None:
+        residuals, masked = read_residuals(output, rows)
+        if np.isnan(residuals).any():
+            residuals, self._gaps[places, 0] = self._fit.without_missing(residuals, masked)
+            self._gaps[places, 1] = first_nan(residuals)
+        self.values[places, 0] = np.square(self._fit.softened(residuals)).sum(axis=-1)
+        if self._whole:
+            self.values[places, 1] = residuals.shape[-1]
+            self._vectors.update(zip(np.ravel(places), np.atleast_2d(residuals), strict=True))
+
+    def _recall(self, journal: AnswerStore) -> np.ndarray:
+        known = super()._recall(journal)
+        self._gap_names = journal.names("gaps", self.block.points)
+        journal.recall(self._gap_names, self._gaps)
+        if self._whole:
+            self._vector_names = journal.names("each residual", self.block.points)
+            for place in np.flatnonzero(known).tolist():
+                self._vectors[place] = np.zeros(int(self.values[place, 1]))
+                known[place] = journal.recall(self._vector_names[[place]], self._vectors[place][None])[0]
+        return known
+
+    def _record(self, journal: AnswerStore, places: np.ndarray) -> None:
+        super()._record(journal, places)
+        if len(gapped := places[np.any(self._gaps[places] != (0, -1), axis=1)]):
+            journal.record(self._gap_names[gapped], self._gaps[gapped])
+        if self._whole:
+            journal.record(self._vector_names[places], np.array([self._vectors[place] for place in places]))
 
 
 def in_own_basis(vectors: list[np.ndarray]) -> np.ndarray:

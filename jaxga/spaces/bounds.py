@@ -1,12 +1,14 @@
 """From the user's `bounds` and `x0` to a space."""
 
+import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxga.checks import is_traced
+from jaxga.checks import is_traced, warn
 from jaxga.settings import own_arithmetic
 from jaxga.spaces.discrete import Categorical
 from jaxga.spaces.real import Real
@@ -15,6 +17,7 @@ from jaxga.spaces.variable import Variable, as_array
 
 MAX_GUESSES = 1_000  # every point that is decoded is compared with them
 _FORMS = "(low, high) pairs such as [(0, 1), (-5, 5)], or a pytree of jaxga.Real, Integer and the like"
+_FROM_SCIPY = "for SciPy's order, (lows, highs), write list(zip(lows, highs))"
 
 
 @own_arithmetic()
@@ -44,6 +47,8 @@ def _as_variables(bounds: Any) -> Any:
         return Real(np.atleast_1d(bounds.lb), np.atleast_1d(bounds.ub))
     if isinstance(bounds, zip):
         bounds = list(bounds)
+    if isinstance(bounds, Mapping) and bounds:
+        bounds = _with_named_pairs(bounds)
     leaves = jax.tree.leaves(bounds, is_leaf=_is_variable)
     if any(map(_is_variable, leaves)):
         if not all(map(_is_variable, leaves)):
@@ -55,10 +60,50 @@ def _as_variables(bounds: Any) -> Any:
     except (TypeError, ValueError) as error:
         raise ValueError(f"bounds must be {_FORMS}, got {bounds!r}") from error
     if pairs.ndim != 2 or pairs.shape[1] != 2 or pairs.shape[0] == 0:
-        raise ValueError(f"bounds must be {_FORMS}, got {bounds!r}")
+        remedy = f"; {_FROM_SCIPY}" * (pairs.ndim == 2 and len(pairs) == 2)
+        raise ValueError(f"bounds must be {_FORMS}, got {bounds!r}{remedy}")
     if pairs.dtype.kind not in "iuf":
         raise ValueError(f"bounds must be finite numbers, got {bounds!r}")
     return Real(pairs[:, 0], pairs[:, 1])
+
+
+def _with_named_pairs(named: Any) -> Any:
+    """In a dict, a pair is one real variable, and a list of pairs is a vector of them."""
+
+    def is_numbers(node: Any) -> bool:
+        return isinstance(node, list | tuple) and not any(
+            map(_is_variable, jax.tree.leaves(node, _is_variable))
+        )
+
+    def variable(path: Any, node: Any) -> Any:
+        if _is_variable(node):
+            return node
+        try:
+            pairs = as_array(node)
+            if pairs.shape[-1:] != (2,):
+                raise ValueError(f"expected a (low, high) pair or a variable, got {node!r}")
+            return Real(pairs[..., 0], pairs[..., 1])
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"bounds of x{jax.tree_util.keystr(path)}: {error}") from None
+
+    return jax.tree.map_with_path(
+        variable, named, is_leaf=lambda node: _is_variable(node) or is_numbers(node)
+    )
+
+
+def warn_if_transposed(bounds: Any) -> None:
+    """SciPy's fits take (lows, highs), which for two parameters also reads as two (low, high) pairs."""
+    if not isinstance(bounds, list | tuple | np.ndarray) or is_traced(bounds) or len(bounds) != 2:
+        return
+    if not all(isinstance(row, list | tuple | np.ndarray) and len(row) == 2 for row in bounds):
+        return
+    rows = np.asarray(bounds, object)
+    if rows.shape != (2, 2) or not all(isinstance(end, numbers.Real) for end in rows.flat):
+        return
+    as_scipy_writes = isinstance(bounds, tuple) and not any(isinstance(row, tuple) for row in bounds)
+    if np.all(rows[0] < rows[1]) and (as_scipy_writes or np.all(rows[:, 0] == rows[:, 1])):
+        first, second = map(tuple, rows.tolist())
+        warn(f"bounds is read as the (low, high) pairs {first} and {second}; {_FROM_SCIPY}")
 
 
 def _with_starts(space: Space, variables: list[Variable], x0: Any) -> Space:

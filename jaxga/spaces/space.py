@@ -84,6 +84,18 @@ class Space(Module):
         genes = [jnp.ravel(v.encode(value)) for v, value in zip(self.variables, values, strict=True)]
         return jnp.concatenate(genes).astype(self.dtype)
 
+    def flat(self, point: Any) -> Array:
+        """A point's numbers, one for each gene."""
+        return jnp.concatenate([jnp.ravel(leaf).astype(self.dtype) for leaf in jax.tree.leaves(point)])
+
+    def units(self, genome: Array) -> Array:
+        """The change of each real variable with its gene, and 0 for the others."""
+        return jax.jvp(lambda genes: self.flat(self.decode(genes)), (genome,), (jnp.ones_like(genome),))[1]
+
+    def sizes(self, genome: Array) -> Array:
+        """Each free real variable's distance from 0, in those units."""
+        return jnp.where(self.levels == 0, jnp.abs(self.flat(self.decode(genome)) / self.units(genome)), 0)
+
     def label(self, point: Any) -> Any:
         """Put labelled choices in place of their indices, in NumPy arrays with any leading axes."""
         values = self.structure.flatten_up_to(point)

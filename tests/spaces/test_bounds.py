@@ -59,7 +59,18 @@ def test_genes_are_float64_when_jax_is_unless_the_bounds_are_float32(x64):
 
 @pytest.mark.parametrize(
     "bounds",
-    [(0, 1), [], None, [(0, 1, 2)], [(0, 1), (0,)], [(0, None)], {"a": (0, 1)}, [Real(0, 1), (0, 1)]],
+    [
+        (0, 1),
+        [],
+        None,
+        [(0, 1, 2)],
+        [(0, 1), (0,)],
+        [(0, None)],
+        {"a": (0, 1, 2)},
+        {"a": 3},
+        {"a": (1, 0)},
+        [Real(0, 1), (0, 1)],
+    ],
 )
 def test_bad_bounds_are_refused(bounds):
     with pytest.raises((ValueError, TypeError), match=r"^bounds "):

@@ -20,11 +20,13 @@ from jaxga.experiments.config.faults import located
 from jaxga.experiments.config.notation import Call, parse, write
 from jaxga.experiments.config.sources import Source, load
 from jaxga.experiments.config.workers import MAX_PROCESSES, Remote, Workers
+from jaxga.objectives.fit_options import FitOptions
 from jaxga.objectives.host import Host
 from jaxga.objectives.noise import Noisy
 
 _FILE = re.compile(r"(?P<name>.+?\.py:[\w.]+)\s*(?P<arguments>\(.*\))?", re.DOTALL | re.IGNORECASE)
 _SWITCHES = ("maximize", "noisy", "host", "vectorized", "residuals", "pareto")
+FIT_SETTINGS = ("nan_policy", "absolute_sigma", "loss", "f_scale")
 FILE_SETTINGS = (
     "bounds",
     "dim",
@@ -35,6 +37,7 @@ FILE_SETTINGS = (
     "parameters",
     "workers",
     "timeout",
+    *FIT_SETTINGS,
 )
 _LARGEST = sys.float_info.max
 
@@ -144,7 +147,7 @@ class Loader:
         if settings.get("noisy") and not isinstance(fun, Noisy):
             fun = jaxga.noisy(fun)
 
-        arguments = {"fun": fun, "bounds": bounds, "constraints": constraints}
+        arguments = {"fun": fun, "bounds": bounds, "constraints": constraints} | _fit_settings(settings)
         if "x0" in settings:
             arguments["x0"] = read_point(settings["x0"], bounds)
         # The number of workers changes no result, so a sweep can go on with another.
@@ -173,6 +176,18 @@ class Loader:
 
     def _path(self, file: str) -> Path:
         return self._folder / Path(file).expanduser()
+
+
+def _fit_settings(settings: dict[str, Any]) -> dict[str, Any]:
+    given = {name: settings[name] for name in FIT_SETTINGS if name in settings}
+    if given and not settings.get("residuals"):
+        raise ValueError(f"{next(iter(given))} is for a fit; add residuals, or leave it out")
+    # The notation reads a bare word as a call.
+    given = {
+        name: str(value).lower() if isinstance(value, Call | str) else value for name, value in given.items()
+    }
+    FitOptions(**given)
+    return given
 
 
 def _on_host(fun: Any, vectorized: bool, timeout: Any) -> Any:

@@ -21,7 +21,9 @@ from jaxga.tracing.programs import program
 _ROUNDINGS = 10  # a standard error within so many roundings of its parameter is too small for float32
 _EXAMINED = 4  # fits of a batch
 _NEWTON_STEPS = 4
-_EXACT = 1e-10  # of the float32 sum of squares: only data without any noise lets float64 gain so much more
+# Shares of the model's own sum of squares. Data that leaves less than the first has no noise, and a fit that
+# leaves less than the second has got all that float32 can give.
+_EXACT, _AS_GOOD_AS_EXACT = 1e-26, 1e-11
 
 
 def refitted(
@@ -35,26 +37,27 @@ def refitted(
     obstacle: Callable[[], str | None],
 ) -> Result:
     """The result, or that of a second search in float64, whose counts include the first."""
-    if (
-        not precision.may_widen()
-        or narrow.on_host
-        or narrow.widened
-        or not precision.has_rounded_data(narrow, args)
-    ):
+    if not precision.may_widen() or narrow.on_host or narrow.widened:
         return result
     if not len(indices := _limited_fits(result, narrow.space)):
         return result
+    is_rounded = precision.has_rounded_data(narrow, args)
     # Most such fits are to exact data, for which it is not worth making JAX compile everything again.
     wide = precision.widen(prepare, narrow, may_clear_caches=False)
-    if isinstance(wide, str) or not _has_noise(wide, result, indices, data):
+    if isinstance(wide, str) or not _gains_from_float64(wide, result, indices, data, is_rounded):
         return result
     left = None if cap is None else int(cap) - int(np.max(result.nfev))
     if hindrance := obstacle() or ("max_evaluations is spent" if left == 0 else None):
-        rounding.warn_of("the data is more precise than float32", hindrance)
+        rounding.warn_of(
+            "the data determines a parameter more finely than float32 resolves its box", hindrance
+        )
         return result
     again = run(wide, left)
     if np.any(np.asarray(result.success) & ~again.success):
-        rounding.warn_of("the data is more precise than float32", "a second fit in float64 did not finish")
+        rounding.warn_of(
+            "the data determines a parameter more finely than float32 resolves its box",
+            "a second fit in float64 did not finish",
+        )
         return result
     spent = {
         name: getattr(again, name) + np.asarray(getattr(result, name)) for name in ("nfev", "njev", "nfail")
@@ -72,7 +75,8 @@ def _limited_fits(result: Result, space: Space) -> np.ndarray:
     parts = (space.structure.flatten_up_to(jax.device_get(tree)) for tree in (result.x, result.fit.stderr))
     for variable, x, stderr in zip(space.variables, *parts, strict=True):
         if isinstance(variable, Real):
-            step = rounding.EPS * (np.abs(x) + np.abs(variable.low) * (not variable.log))
+            # The search resolves a share of the box, which matters if that is far too wide.
+            step = rounding.EPS * np.maximum(np.abs(x), (variable.high - variable.low) * (not variable.log))
             limited |= (
                 ((stderr < _ROUNDINGS * step) & (variable.low < variable.high)).reshape(*runs, -1).any(-1)
             )
@@ -80,27 +84,37 @@ def _limited_fits(result: Result, space: Space) -> np.ndarray:
     return found[:: max(-(-len(found) // _EXAMINED), 1)]
 
 
-def _has_noise(wide: Problem, result: Result, indices: np.ndarray, data: DataSets | None) -> bool:
-    """Whether any of those fits has residuals that float64 can measure, which exact data has not."""
+def _gains_from_float64(
+    wide: Problem, result: Result, indices: np.ndarray, data: DataSets | None, is_rounded: bool
+) -> bool:
+    """False if all those fits have matched exact data, which has no errors that could be wrong.
+
+    Data that was given in float32 counts as exact to its own rounding.
+    """
     with jax.enable_x64(True):
         evaluator = make_evaluator(wide.called[:1], wide.space, maximize=False, supervisor=None)
         for index in map(tuple, indices):
             x: Any = jax.tree.map(lambda leaf, index=index: np.asarray(leaf)[index], result.x)
             own = evaluator if data is None else evaluator.reading(DataSet(index[0], data.rows(index[0])))
             first, lowest = _descend(own, x) if own.jacobian_mode else (1, 1)
-            if lowest > _EXACT * first:
+            if first > _AS_GOOD_AS_EXACT or (lowest > _EXACT and is_rounded):
                 return True
     return False
 
 
 @program()
 def _descend(evaluator: Evaluator, x: Any) -> tuple[Array, Array]:
-    """The sum of squares at x, and the lowest that a few Gauss-Newton steps find."""
+    """The sum of squares at x and the lowest after a few Gauss-Newton steps, as shares of the model's."""
+    space = evaluator.space
 
     def step(genome: Array, _: None) -> tuple[Array, Array]:
-        residuals = evaluator.objective.terms_at(evaluator.space.decode(genome)).astype(genome.dtype)
-        move = jnp.linalg.lstsq(jnp.nan_to_num(evaluator.jacobian(genome), posinf=0, neginf=0), residuals)[0]
-        return jnp.clip(genome - move, 0, 1), residuals @ residuals
+        residuals = evaluator.objective.terms_at(space.decode(genome)).astype(genome.dtype)
+        jacobian = jnp.nan_to_num(evaluator.jacobian(genome), posinf=0, neginf=0)
+        # The model's size is taken as the change that doubling each parameter would make.
+        model = jnp.sum((jacobian * space.sizes(genome)) ** 2)
+        lengths = jnp.linalg.norm(jacobian, axis=0).clip(rounding.TINY)
+        move = jnp.linalg.lstsq(jacobian / lengths, residuals)[0] / lengths
+        return jnp.clip(genome - move, 0, 1), residuals @ residuals / model
 
-    sums = lax.scan(step, evaluator.space.encode(x), length=_NEWTON_STEPS + 1)[1]
-    return sums[0], jnp.nanmin(sums)
+    shares = lax.scan(step, space.encode(x), length=_NEWTON_STEPS + 1)[1]
+    return shares[0], jnp.nanmin(shares)

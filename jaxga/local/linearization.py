@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxga.core.evaluator import Evaluator, Tally
+from jaxga.spaces import Space
 
 
 class Linearization(NamedTuple):
@@ -20,7 +21,7 @@ def linearize(evaluator: Evaluator, tally: Tally, genome: Array, sloped: Any) ->
     """Evaluates the point, and if `sloped`, takes the Jacobian too. The caller counts the gradient."""
     movable = evaluator.space.levels == 0
     if not evaluator.jacobian_mode:
-        probes = _probes(genome, movable)
+        probes = _probes(evaluator.space, genome)
         found, tally = evaluator.outcome(
             tally, jnp.vstack([genome, probes]), jnp.append(True, movable & sloped)
         )
@@ -35,7 +36,7 @@ def linearize(evaluator: Evaluator, tally: Tally, genome: Array, sloped: Any) ->
 
     def completed(jacobian: Array, tally: Tally) -> tuple[Array, Tally]:
         """Autodiff can give NaN where the model is smooth, as at a dose of 0 under a power."""
-        probes = _probes(genome, movable)
+        probes = _probes(evaluator.space, genome)
         near, tally = evaluator.outcome(tally, probes, unsound)
         assert near.terms is not None
         slopes = _differences(near.terms - residuals, near.costs, probes, genome)
@@ -47,9 +48,11 @@ def linearize(evaluator: Evaluator, tally: Tally, genome: Array, sloped: Any) ->
     return Linearization(found.costs[0], residuals, jnp.where(jnp.isfinite(jacobian), jacobian, 0)), tally
 
 
-def _probes(genome: Array, movable: Array) -> Array:
-    step = float(jnp.finfo(genome.dtype).eps) ** 0.5
-    return genome + jnp.diag(jnp.where(genome > 1 - step, -step, step).astype(genome.dtype) * movable)
+def _probes(space: Space, genome: Array) -> Array:
+    """Each step is a share of its parameter's size, since the box may be far wider than the model's scale."""
+    eps = float(jnp.finfo(genome.dtype).eps)
+    step = eps**0.5 * jnp.clip(space.sizes(genome), eps**0.25, 1)
+    return genome + jnp.diag(jnp.where(genome > 1 - step, -step, step) * (space.levels == 0))
 
 
 def _differences(changes: Array, costs: Array, probes: Array, genome: Array) -> Array:

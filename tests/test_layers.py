@@ -18,7 +18,7 @@ LAYERS = """
     experiments.calibration experiments.comparison
     experiments.config experiments.one_program
     optimize
-    precise_fits
+    solving
     precision
     assembly
     drivers

@@ -11,7 +11,6 @@ import jax
 import numpy as np
 
 import jaxga
-from jaxga import precision
 from jaxga.algorithms import Algorithm, Auto
 from jaxga.checks import check_count, check_seconds
 from jaxga.cli import FAILED, INTERRUPTED, devices, fronts, plot
@@ -23,6 +22,7 @@ from jaxga.experiments.config import registry, tasks
 from jaxga.experiments.config.faults import located
 from jaxga.experiments.config.notation import Call, parse
 from jaxga.experiments.results import records
+from jaxga.precision.choice import chosen
 from jaxga.stop import Rule
 
 _JSON_VERSION = 1
@@ -140,7 +140,7 @@ def run(options: argparse.Namespace) -> int:
     if options.csv is not None and leading:
         fronts.check_path(options.csv)
     unshared = None
-    with precision.chosen(float64=not options.float32), chatter_aside(leading):
+    with chosen(float64=not options.float32), chatter_aside(leading):
         task = tasks.Loader(Path()).task(call)
         more: dict[str, Any] = {"checkpoint": options.checkpoint, "max_seconds": options.max_seconds}
         if not task.pareto:

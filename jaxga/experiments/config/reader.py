@@ -20,7 +20,7 @@ from jaxga.experiments.config.faults import located
 from jaxga.experiments.config.notation import Call, write
 from jaxga.experiments.config.pairing import quietly
 from jaxga.files.text import read_text
-from jaxga.precision import chosen
+from jaxga.precision.choice import chosen
 from jaxga.stop import Rule
 from jaxga.stop.onlookers import MAX_WATCHED
 

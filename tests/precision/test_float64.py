@@ -8,9 +8,10 @@ import pytest
 from scipy.optimize import least_squares
 
 import jaxga
-from jaxga import precision, rounding
+from jaxga import rounding
 from jaxga.algorithms import GA
 from jaxga.local import NelderMead
+from jaxga.precision.choice import chosen
 from jaxga.stop import Generations
 from tests.compilations import compilations
 
@@ -227,5 +228,5 @@ def test_what_keeps_a_search_in_float32_is_named(fun, times, reason):
 
 
 def test_whoever_asks_for_float32_gets_it():
-    with precision.chosen(float64=False), pytest.warns(UserWarning, match="float32 was asked for"):
+    with chosen(float64=False), pytest.warns(UserWarning, match="float32 was asked for"):
         assert jaxga.minimize(distance, [(0, 30)], args=(unix_seconds(),), **BRIEF).x.dtype == np.float32

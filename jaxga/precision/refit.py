@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga import precision, rounding
+from jaxga import rounding
 from jaxga.assembly import make_evaluator
 from jaxga.core.evaluator import Evaluator
 from jaxga.core.function import DataSet
 from jaxga.engine.result import Result, comparing
 from jaxga.objectives.data_sets import DataSets
-from jaxga.precision import Problem
+from jaxga.precision import choice, losses
+from jaxga.precision.choice import Problem
 from jaxga.spaces import Real, Space
 from jaxga.tracing.programs import program
 
@@ -29,7 +30,7 @@ _EXACT, _AS_GOOD_AS_EXACT = 1e-26, 1e-11
 def refitted(
     result: Result,
     narrow: Problem,
-    prepare: precision.Prepare,
+    prepare: choice.Prepare,
     run: Callable[[Problem, Any], Result],
     args: Any,
     data: DataSets | None,
@@ -37,13 +38,13 @@ def refitted(
     obstacle: Callable[[], str | None],
 ) -> Result:
     """The result, or that of a second search in float64, whose counts include the first."""
-    if not precision.may_widen() or narrow.on_host or narrow.widened:
+    if not choice.may_widen() or narrow.on_host or narrow.widened:
         return result
     if not len(indices := _limited_fits(result, narrow.space)):
         return result
-    is_rounded = precision.has_rounded_data(narrow, args)
+    is_rounded = losses.has_rounded_data(narrow.called, args)
     # Most such fits are to exact data, for which it is not worth making JAX compile everything again.
-    wide = precision.widen(prepare, narrow, may_clear_caches=False)
+    wide = choice.widen(prepare, narrow, may_clear_caches=False)
     if isinstance(wide, str) or not _gains_from_float64(wide, result, indices, data, is_rounded):
         return result
     left = None if cap is None else int(cap) - int(np.max(result.nfev))
@@ -52,7 +53,7 @@ def refitted(
             "the data determines a parameter more finely than float32 resolves its box", hindrance
         )
         return result
-    again = run(wide, left)
+    again = run(wide.without_constants(), left)
     if np.any(np.asarray(result.success) & ~again.success):
         rounding.warn_of(
             "the data determines a parameter more finely than float32 resolves its box",

@@ -1,0 +1,1 @@
+"""Noticing what float32 would lose, and searching in float64 instead."""

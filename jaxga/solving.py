@@ -1,0 +1,147 @@
+"""What `minimize` and its siblings do with their arguments: check them, settle the precision, and run."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxga import random
+from jaxga.assembly import assemble, callees, check_options, is_declared_host, make_evaluator
+from jaxga.checkpoints.checkpoint import stored_dtype
+from jaxga.checks import check_seconds, check_size
+from jaxga.drivers.eager import run_eagerly
+from jaxga.drivers.jobs import Batch
+from jaxga.drivers.supervisor import Supervisor
+from jaxga.drivers.traced import run_traced
+from jaxga.engine.result import Result
+from jaxga.engine.search import Search
+from jaxga.objectives.data_sets import DataSets
+from jaxga.objectives.fit_options import FitOptions
+from jaxga.precision import choice, refit
+from jaxga.precision.choice import Problem
+from jaxga.process import check_not_forked
+from jaxga.settings import Settings, is_tracing
+from jaxga.spaces import as_space
+
+MAX_RUNS = 100_000_000
+
+
+def solve(
+    *,
+    fun: Any,
+    bounds: Any,
+    key: Any,
+    args: Any,
+    x0: Any,
+    algorithm: Any,
+    stop: Any,
+    constraints: Any,
+    max_evaluations: Any,
+    runs: Any,
+    history: Any,
+    progress: bool,
+    devices: Any,
+    checkpoint: Any,
+    in_axes: Any,
+    max_seconds: Any,
+    callback: Any,
+    maximize: bool,
+    role: str = "fun",
+    objectives: int | None = None,
+    fit: FitOptions | None = None,
+) -> Result:
+    check_not_forked()
+    words = random.seed_words(key)
+    if runs is not None:
+        check_size("runs", runs, high=MAX_RUNS)
+    data = None if in_axes is None else DataSets.of(args, in_axes)
+    if data is not None:
+        check_size("the data sets times runs", len(data) * (runs or 1), high=MAX_RUNS)
+    if checkpoint is not None:
+        _check_resumable(runs, in_axes)
+    _check_supervision(max_seconds, callback)
+    check_options(algorithm, stop, max_evaluations, history)
+    bounds, settings = reusable(bounds), Settings.current()
+
+    def prepare(dtype: Any, args: Any = args, data: DataSets | None = data) -> Problem:
+        space, options = as_space(bounds, x0, dtype), (words, algorithm, stop, max_evaluations)
+        called = callees(
+            fun, constraints, args, space, options, checkpoint is not None, role, data, objectives, fit
+        )
+        for callee in called:
+            callee.settings = settings
+        return Problem(space, called)
+
+    def assembled(problem: Problem, supervisor: Supervisor | None, cap: Any) -> Search:
+        evaluator = make_evaluator(problem.called, problem.space, maximize, supervisor)
+        return assemble(evaluator, algorithm, stop, cap, history, problem.called[0].samples)
+
+    def traced(own_args: Any) -> Result:
+        problem = prepare(None, own_args, None)
+        choice.check(bounds, args, problem.called, "a search under jit, vmap or grad keeps JAX's precision")
+        return run_traced(assembled(problem, None, max_evaluations), words, runs, bool(progress))
+
+    if is_tracing():
+        return traced(args) if data is None else jax.vmap(lambda rows: traced(data.filled(rows)))(data.arrays)
+    if callback is not None:  # it is the user's code, so the search's own settings must not reach it
+        callback = functools.partial(settings.call, callback)
+    supervisor, batch = Supervisor(max_seconds), None if runs is None and data is None else Batch(runs, data)
+    keys = [words] if checkpoint is None else random.stored_seed_words(key)
+
+    def run(problem: Problem, cap: Any) -> Result:
+        placement = problem.placement(devices)
+        with placement.applied():
+            if placement.on_host:
+                problem = problem._replace(space=as_space(bounds, x0, np.float64))
+            search = assembled(problem, supervisor, cap)
+            return run_eagerly(
+                search, keys, batch, placement, supervisor, bool(progress), checkpoint, callback
+            )
+
+    def needs_float32() -> str | None:
+        is_stored_so = checkpoint is not None and stored_dtype(checkpoint) == "float32"
+        return "the run in the checkpoint was begun in float32" if is_stored_so else None
+
+    if is_declared_host(fun):
+        return run(prepare(np.float64), max_evaluations)
+    problem = choice.settle(prepare, bounds, args, devices, needs_float32)
+    result = run(problem, max_evaluations)
+    if role != "residuals" or supervisor.stopping:
+        return result
+    return refit.refitted(result, problem, prepare, run, args, data, max_evaluations, needs_float32)
+
+
+def reusable(bounds: Any) -> Any:
+    """Bounds are read more than once, which a `zip` does not allow."""
+    return list(bounds) if isinstance(bounds, zip) else bounds
+
+
+def _check_supervision(max_seconds: Any, callback: Any) -> None:
+    for name, value, remedy in [
+        ("max_seconds", max_seconds, "limit the search with max_evaluations"),
+        ("callback", callback, "use history=True, or step a jaxga.search in a loop of your own"),
+    ]:
+        if value is not None and is_tracing():
+            raise ValueError(
+                f"{name} cannot be used under jit, vmap or grad, where the search is one compiled loop; "
+                f"call it from plain Python, or {remedy}"
+            )
+    if max_seconds is not None:
+        check_seconds("max_seconds", max_seconds)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the result so far, got {callback!r}")
+
+
+def _check_resumable(runs: int | None, in_axes: Any) -> None:
+    if runs is not None or in_axes is not None:
+        got = f"in_axes={in_axes}; give each data set" if runs is None else f"runs={runs}; give each key"
+        raise ValueError(
+            f"checkpoint holds one run, got {got} a file of its own, "
+            "or use a sweep, which keeps every finished cell"
+        )
+    if is_tracing():
+        raise ValueError(
+            "checkpoint cannot be written under jit, vmap or grad; call minimize from plain Python, "
+            "or step a jaxga.search and use jaxga.save between your compiled calls"
+        )

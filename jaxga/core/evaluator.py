@@ -107,6 +107,7 @@ class Evaluator(Module):
     differentiable: bool = static(default=False)
     has_derivatives: bool = static(default=False)  # by autodiff, of the constraints too
     jacobian_mode: str | None = static(default=None)  # for residuals: "forward", "reverse", or by differences
+    trusts_autodiff: bool = static(default=False)  # a fit's result has no code for a Jacobian that is NaN
     recalls: bool = static(default=False)  # a host function's answers are kept, and count only once
     # Where feasible points are scarce, the caller's costs forgive this share of each constraint's size.
     slack: Scalar | None = None

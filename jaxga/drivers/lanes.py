@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxga.checks import MAX_COUNT
 from jaxga.core.lockstep import count
+from jaxga.drivers.finishing import finish, trusting
 from jaxga.drivers.jobs import Batch, Seat
 from jaxga.drivers.lookout import Lookout, most_steps
 from jaxga.drivers.pace import Pace
@@ -21,7 +22,7 @@ from jaxga.engine.result import Result
 from jaxga.engine.search import Search, State
 from jaxga.engine.together import advance_together
 from jaxga.pytree import select
-from jaxga.tracing.programs import Program, program
+from jaxga.tracing.programs import program
 
 _VACANT = -1
 _NARROWING = 8  # the last runs move to this many times fewer lanes
@@ -87,20 +88,17 @@ class Lanes:
         else:
             self._advance(width // _NARROWING, supervisor)
             self._advance(0, supervisor, _BYTES_PER_COMPILATION // (width * self.lane_bytes))
-        if supervisor.stopping:
+        if stopping := supervisor.stopping:
             self._abandon_waiting()
-        self._retire(interrupt(self._state) if supervisor.stopping else self._state)
-        if (
-            not (self.waiting or supervisor.stopping)
-            and 0 < np.sum(self.occupants != _VACANT) <= width // _NARROWING
-        ):
+        self._retire(interrupt(self._state) if stopping else self._state)
+        if not self.waiting and 0 < np.sum(self.occupants != _VACANT) <= width // _NARROWING:
             self._narrow(width // _NARROWING)
 
     def _seated(self) -> Seat:
         return jax.device_put(self.batch.seats(self.occupants, self.search), self.device)
 
-    def _run(self, program: Program, state: State, *more: Any) -> Any:
-        return jax.block_until_ready(program(self.search, state, self._seats, *more))
+    def _results(self, state: State, ended: np.ndarray) -> Result:
+        return jax.device_get(finish(self.search, lambda own: _finish_lanes(own, state, self._seats, ended)))
 
     def _is_occupied(self) -> bool:
         return bool(np.any(self.occupants != _VACANT))
@@ -113,7 +111,7 @@ class Lanes:
             blank = jax.device_put(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes), self.device)
             needed = max(
                 _step_lanes.memory(self.search, blank, seats, 0, 0, 0),
-                _finish_lanes.memory(self.search, blank, seats, np.zeros(width, bool)),
+                _finish_lanes.memory(trusting(self.search), blank, seats, np.zeros(width, bool)),
             )
             if needed <= self.memory or width == 1:
                 return self._admit(blank)
@@ -125,7 +123,9 @@ class Lanes:
         elapsed, paused = 0, False
         while not paused and elapsed < most and not supervisor.stopping:
             end = min(elapsed + min(self._pace.start(), most_steps(self._lookout, self._passes)), most)
-            state, clock, paused = self._run(_step_lanes, self._state, keep, elapsed, end)
+            state, clock, paused = jax.block_until_ready(
+                _step_lanes(self.search, self._state, self._seats, keep, elapsed, end)
+            )
             self._pace.finish(int(clock) - elapsed)
             supervisor.clock.start()
             self._passes += int(clock) - elapsed
@@ -137,7 +137,7 @@ class Lanes:
     def _show(self, lookout: Lookout) -> None:
         """The runs under way, and those that have ended since the last look."""
         occupied = self.occupants != _VACANT
-        rows = jax.device_get(self._run(_finish_lanes, self._state, np.zeros_like(occupied)))
+        rows = self._results(self._state, np.zeros_like(occupied))
         parts, self._shown = self.finished[self._shown :], len(self.finished)
         lookout.show_rows(self._watched, self._unbegun, [*parts, (self.occupants[occupied], rows[occupied])])
 
@@ -145,7 +145,7 @@ class Lanes:
     def _unbegun(self) -> Result:
         runs = np.zeros_like(self.occupants)
         state = _admit_runs(self.search, self.words, runs, self._state, True)
-        return jax.device_get(self._run(_finish_lanes, state, runs > 0))[0]
+        return self._results(state, runs > 0)[0]
 
     def _abandon_waiting(self) -> None:
         """The runs that never began all get the same result, without taking a lane."""
@@ -170,7 +170,7 @@ class Lanes:
     def _retire(self, state: State) -> None:
         ended = (np.asarray(state.status) != status.RUNNING) & (self.occupants != _VACANT)
         if ended.any():
-            results = jax.device_get(self._run(_finish_lanes, state, ended))[ended]
+            results = self._results(state, ended)[ended]
             self.finished.append((self.occupants[ended], results))
             self._retired += Snapshot.of(state, ended)
             self.occupants[ended] = _VACANT

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxga.checkpoints.checkpoint import Checkpoint
 from jaxga.core.algorithm import BETWEEN
+from jaxga.drivers.finishing import finish
 from jaxga.drivers.lanes import interrupt
 from jaxga.drivers.lookout import Lookout, most_steps
 from jaxga.drivers.pace import Pace
@@ -41,7 +42,7 @@ def run_single(
         late = False
 
         def result_of(state: State) -> Result:
-            own = jax.block_until_ready(placed.result(state))
+            own = jax.block_until_ready(finish(placed, lambda search: search.result(state)))
             return own if checkpoint is None else checkpoint.with_stored_best(own)
 
         while not snapshot.ended and not supervisor.stopping:

@@ -10,6 +10,7 @@ from jaxga.core.evaluator import Evaluator, Tally
 from jaxga.core.function import ResidualSums
 from jaxga.engine.differences import Slopes, by_differences
 from jaxga.engine.fit import Fit
+from jaxga.local.levenberg_marquardt import LevenbergMarquardt
 from jaxga.spaces import Space
 
 _ROUNDINGS = 30  # the least relative error of a Jacobian
@@ -25,12 +26,13 @@ _OF_THE_BOX, _OF_THE_ERROR = 1e-6, 1e-2
 
 def examine(evaluator: Evaluator, tally: Tally) -> tuple[Fit, Tally]:
     """At the best point. Differences cost their evaluations, so they need a run that has some left."""
-    space, best, active = evaluator.space, tally.best, tally.active
-    movable, finite = space.levels == 0, jnp.isfinite(best.value)
+    space, active = evaluator.space, tally.active
     if evaluator.jacobian_mode:
         slopes, tally = _by_autodiff(evaluator, tally)
     else:
-        slopes, tally = by_differences(evaluator, tally, best.genome)
+        slopes, tally = by_differences(evaluator, tally, tally.best.genome)
+    best = tally.best
+    movable, finite = space.levels == 0, jnp.isfinite(best.value)
     known = slopes.known & finite
     tally = tally.replace(gradients=tally.gradients + (active & known))
 
@@ -60,19 +62,21 @@ def examine(evaluator: Evaluator, tally: Tally) -> tuple[Fit, Tally]:
 
 
 def _by_autodiff(evaluator: Evaluator, tally: Tally) -> tuple[Slopes, Tally]:
-    """Differences stand in for the entries that are not finite, as at a dose of 0 under a power."""
+    """Differences take over if some entry is not finite, as at a dose of 0 under a power."""
     genome = tally.best.genome
     jacobian = evaluator.jacobian(genome)
-    sound = jnp.isfinite(jacobian)
     sums = evaluator.objective.sums_at(tally.best.x, jnp.any(jacobian != 0, axis=1)).astype(genome.dtype)
-    exact = Slopes(jacobian, jnp.zeros_like(genome), ResidualSums(*sums), jnp.all(sound))
+    exact = Slopes(jacobian, jnp.zeros_like(genome), ResidualSums(*sums), jnp.all(jnp.isfinite(jacobian)))
+    if evaluator.trusts_autodiff:
+        return exact, tally
 
-    def completed(exact: Slopes, tally: Tally) -> tuple[Slopes, Tally]:
-        found, tally = by_differences(evaluator, tally, genome)
-        errors = jnp.where(jnp.all(sound, axis=0), 0, found.errors)
-        return found._replace(jacobian=jnp.where(sound, jacobian, found.jacobian), errors=errors), tally
+    def without_autodiff(_: Slopes, tally: Tally) -> tuple[Slopes, Tally]:
+        # The search has descended by the same faulty Jacobian, so it may have stopped short of the minimum.
+        blind = evaluator.replace(jacobian_mode=None)
+        tally = LevenbergMarquardt().polish(tally, blind)
+        return by_differences(blind, tally, tally.best.genome)
 
-    return evaluator.when(~exact.known, completed, exact, tally)
+    return evaluator.when(~exact.known, without_autodiff, exact, tally)
 
 
 def _inverse(slopes: Slopes, movable: Array) -> tuple[Array, Array, Array]:

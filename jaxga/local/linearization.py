@@ -31,21 +31,11 @@ def linearize(evaluator: Evaluator, tally: Tally, genome: Array, sloped: Any) ->
 
     found, tally = evaluator.outcome(tally, genome[None], jnp.ones(1, bool))
     assert found.terms is not None
-    residuals, jacobian = found.terms[0], evaluator.jacobian(genome)
-    unsound = ~jnp.all(jnp.isfinite(jacobian), axis=0)
-
-    def completed(jacobian: Array, tally: Tally) -> tuple[Array, Tally]:
-        """Autodiff can give NaN where the model is smooth, as at a dose of 0 under a power."""
-        probes = _probes(evaluator.space, genome)
-        near, tally = evaluator.outcome(tally, probes, unsound)
-        assert near.terms is not None
-        slopes = _differences(near.terms - residuals, near.costs, probes, genome)
-        return jnp.where(jnp.isfinite(jacobian), jacobian, slopes), tally
-
-    jacobian, tally = evaluator.when(
-        jnp.any(unsound) & (found.costs[0] < jnp.inf), completed, jacobian, tally
-    )
-    return Linearization(found.costs[0], residuals, jnp.where(jnp.isfinite(jacobian), jacobian, 0)), tally
+    # `engine.covariance` makes up for entries that autodiff cannot give. Doing so here would slow every fit.
+    jacobian = evaluator.jacobian(genome)
+    return Linearization(
+        found.costs[0], found.terms[0], jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+    ), tally
 
 
 def _probes(space: Space, genome: Array) -> Array:

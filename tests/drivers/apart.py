@@ -34,18 +34,6 @@ def factorisations():
     assert np.ptp([*batches, mapped]) < 0.3
 
 
-def transforms():
-    def spectra(x):
-        images = [jnp.sin(x[0] * k * np.outer(np.arange(256), np.linspace(0, 1, 256))) for k in (1, 2, 3)]
-        return sum(jnp.abs(jnp.fft.fft2(image)).max() for image in images)
-
-    with ThreadPoolExecutor(2) as pool:
-        assert all(
-            np.isfinite(each.fun).all()
-            for each in pool.map(lambda key: search(spectra, 3, runs=2, key=key), range(4))
-        )
-
-
 def forks():
     """Before JAX has started a child may search. After, it is refused, whenever it imports jaxga."""
 

@@ -1,0 +1,34 @@
+"""Making the results of runs, without compiling what only a few fits need."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from jaxga.engine import status
+from jaxga.engine.result import Result
+from jaxga.engine.search import Search
+
+
+def trusting(search: Search) -> Search:
+    """The search whose results leave out the finite differences for a Jacobian that autodiff makes NaN."""
+    if not search.evaluator.jacobian_mode:
+        return search
+    return search.replace(evaluator=search.evaluator.replace(trusts_autodiff=True))
+
+
+def finish(search: Search, result_of: Callable[[Search], Result]) -> Result:
+    """`result_of(search)`. Those differences are compiled only once some fit has ended without its errors."""
+    result = result_of(trusting(search))
+    if not search.evaluator.jacobian_mode:
+        return result
+    unknown = np.isnan(np.asarray(result.fit.covariance)[..., 0, 0]) & np.isfinite(np.asarray(result.fun))
+    unknown &= ~np.isin(result.status, (status.RUNNING, status.INTERRUPTED, status.CAPPED))
+    if not unknown.any():
+        return result
+
+    def chosen(careful: np.ndarray, first: np.ndarray) -> np.ndarray:
+        return np.where(unknown.reshape(unknown.shape + (1,) * (first.ndim - unknown.ndim)), careful, first)
+
+    # The other runs keep their first results, which the second program might round otherwise.
+    return jax.tree.map(chosen, *jax.device_get((result_of(search), result)))

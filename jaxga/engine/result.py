@@ -2,7 +2,7 @@
 
 import collections
 import copy
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -59,7 +59,7 @@ class Result(Module):
 
     # What differs along a batch's first axis, if that is known: "runs" or "data sets". It only affects the
     # printing, and is not a field, so that results from `in_axes` and from `vmap` have one structure.
-    _compared: ClassVar[str | None] = None
+    _compared = None
 
     def without_spare_room(self) -> "Result":
         """With an entry for each constraint, where a program has had to leave room for more."""

@@ -69,6 +69,10 @@ class Function(Module):
         return None
 
     @property
+    def has_fft(self) -> bool:
+        return False
+
+    @property
     def omits(self) -> bool:
         """Whether it may leave out missing residuals."""
         return False

@@ -41,6 +41,7 @@ class JaxFunction(Function):
     footprint: int = static()  # bytes of the largest array in one point's evaluation
     mapped: tuple[int, ...] = static(default=())  # the places in `data` of a data set's rows
     fit: FitOptions | None = None  # of residuals
+    operations: frozenset[str] = static(default=frozenset())  # the names of those in its trace
     is_examined: bool = static(default=False)
 
     on_device: ClassVar[bool] = True
@@ -52,7 +53,7 @@ class JaxFunction(Function):
         """`rows` are the arrays that stood for a data set in the trace."""
         _check_output(trace.output, role)
         formula, data = trace.formula()
-        steps = equations(trace.jaxpr.jaxpr)
+        steps = list(equations(trace.jaxpr.jaxpr))
         arrays = [output.aval for step in steps for output in step.outvars if hasattr(output.aval, "dtype")]
         footprint = max((array.size * array.dtype.itemsize for array in arrays), default=0)
         terms = sum(math.prod(part.shape) for part in jax.tree.leaves(trace.output))
@@ -71,6 +72,7 @@ class JaxFunction(Function):
             footprint,
             mapped,
             fit,
+            frozenset(step.primitive.name for step in steps),
         )
 
     @property
@@ -80,6 +82,10 @@ class JaxFunction(Function):
     @property
     def objectives(self) -> int:
         return self.terms * (self.role == "objectives")
+
+    @property
+    def has_fft(self) -> bool:
+        return "fft" in self.operations
 
     @property
     def omits(self) -> bool:

@@ -135,8 +135,11 @@ class Program:
             return self._function(*args)
 
         jit = functools.partial(jax.jit, own, static_argnums=self._static)
-        options = nonblocking.OPTIONS | (_HASTY if self._main or _host_functions(args) else {})
-        return _Entry(jit(), jit(compiler_options=options), options)
+        options = _HASTY if self._main or _host_functions(args) else {}
+        if any(function.has_fft for function in _functions(args)):  # only then, since it changes the rounding
+            options = options | nonblocking.OPTIONS
+        nested = jit()
+        return _Entry(nested, jit(compiler_options=options) if options else nested, options)
 
 
 @contextlib.contextmanager
@@ -145,9 +148,13 @@ def _working() -> Iterator[None]:
         yield
 
 
-def _host_functions(args: Any) -> list[Function]:
+def _functions(args: Any) -> list[Function]:
     parts = jax.tree.leaves(args, is_leaf=lambda part: isinstance(part, Function))
-    return [part for part in parts if isinstance(part, Function) and not part.on_device]
+    return [part for part in parts if isinstance(part, Function)]
+
+
+def _host_functions(args: Any) -> list[Function]:
+    return [function for function in _functions(args) if not function.on_device]
 
 
 def program(

@@ -7,7 +7,10 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxga.tracing import nonblocking
+import jaxga
+from jaxga.algorithms import GA
+from jaxga.stop import Generations
+from jaxga.tracing import nonblocking, programs
 
 MATRICES = np.float32(np.random.default_rng(0).normal(size=(3, 4, 20, 20)))
 SYMMETRIC = MATRICES @ MATRICES.mT + np.eye(20, dtype=np.float32)
@@ -45,3 +48,13 @@ def test_a_gpu_keeps_the_whole_batch():
     on_cpu, on_gpu = (rewritten.lower(lowering_platforms=(name,)).as_text() for name in ("cpu", "cuda"))
     assert "stablehlo.while" in on_cpu
     assert "stablehlo.while" not in on_gpu
+
+
+def test_only_a_search_with_an_fft_is_compiled_to_keep_it_on_one_thread():
+    def options(fun):
+        result = jaxga.minimize(fun, [(1, 2)] * 4, algorithm=GA(8), stop=Generations(1))
+        assert result.fun == pytest.approx(fun(result.x))
+        return next(reversed(programs._store.values())).options.keys() & nonblocking.OPTIONS.keys()
+
+    assert options(lambda x: jnp.abs(jnp.fft.fft(x)).sum())
+    assert not options(jnp.sum)

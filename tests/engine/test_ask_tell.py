@@ -49,7 +49,6 @@ def assert_same(found, expected):
 
 
 @pytest.mark.parametrize("cap", [None, 43])
-@pytest.mark.bit_for_bit
 def test_it_equals_minimize_on_the_host(cap):
     search = jaxga.ask_tell(BOX, max_evaluations=cap, **SMALL)
     expected = jaxga.minimize(jaxga.host(bumpy), BOX, key=3, max_evaluations=cap, **SMALL)
@@ -66,7 +65,6 @@ def test_restarts_ask_for_a_lucky_point_again_and_end_under_undeclared_noise():
     assert (search.result(state).reason, sizes) == ("agreement", {1, 8})
 
 
-@pytest.mark.bit_for_bit
 def test_the_default_algorithm_asks_for_the_points_that_minimize_evaluates():
     asked, evaluated = [], []
     search = jaxga.ask_tell(BOX)
@@ -76,7 +74,6 @@ def test_the_default_algorithm_asks_for_the_points_that_minimize_evaluates():
     assert result.success
 
 
-@pytest.mark.bit_for_bit
 def test_noise_constraints_and_maximising_equal_maximize_across_checkpoints(tmp_path):
     options = SMALL | {"max_evaluations": 403}
     search, fun = jaxga.ask_tell(BOX, constrained=True, noisy=11, maximize=True, **options), Measured()
@@ -112,7 +109,6 @@ def test_a_batch_equals_its_runs_and_survives_a_larger_budget(tmp_path):
         jaxga.load(tmp_path / "lab.npz", long.replace(runs=2))
 
 
-@pytest.mark.bit_for_bit
 def test_minimize_takes_up_its_checkpoint(tmp_path):
     search = jaxga.ask_tell(BOX, **SMALL)
     jaxga.save(tmp_path / "lab.npz", search, converse(search, bumpy, rounds=4))

@@ -46,6 +46,15 @@ def cpu_devices(local: bool = True) -> list[Any]:
         return []
 
 
+def share_of_memory_maps_used() -> float:
+    """Of those that Linux allows a process. Other systems have no such limit, and give 0."""
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_bytes())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / limit
+    except (OSError, ValueError):
+        return 0.0
+
+
 def check_not_forked() -> None:
     if _threads_are_lost:
         raise RuntimeError(

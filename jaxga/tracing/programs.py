@@ -8,6 +8,7 @@ import collections
 import contextlib
 import dataclasses
 import functools
+import gc
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
@@ -16,17 +17,19 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxga.core.function import Function
-from jaxga.process import check_not_forked
+from jaxga.process import check_not_forked, share_of_memory_maps_used
 from jaxga.settings import is_tracing, own_arithmetic
 from jaxga.tracing import compiling, disk_cache, nonblocking
 from jaxga.tracing.labels import label
 from jaxga.tracing.sharding import across_mesh
 
-# A search takes three to eight, of which one is large: about 800 of the 65,530 maps that Linux allows.
-KEPT = 64
+KEPT = 64  # programs; a search takes three to eight
+ALWAYS_KEPT = 8  # even when memory maps are scarce, so that a search does not drop its own
+# One program can take more than 1,000 of the 65,530 maps that Linux usually allows.
+SHARE_OF_MAPS = 0.5
 # The newer code generator takes twice as long there, and makes a slower search.
 _FAST_COMPILING = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-# Halves the compilation. Tiny operations run nearly as fast, since launching them takes longer.
+# Halves XLA's compile time. Tiny operations run nearly as fast, since launching them takes longer.
 # Compiled in parts, such a program could round two equal loops differently.
 _UNOPTIMIZED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 
@@ -39,9 +42,8 @@ class _Entry:
     memory: int | None = None
     has_run: bool = False
     compiling: threading.Lock = dataclasses.field(default_factory=threading.Lock)
-    executables: dict[Hashable, "Executable"] = dataclasses.field(
-        default_factory=dict
-    )  # by the arguments' types
+    # By the types of the arguments.
+    executables: dict[Hashable, "Executable"] = dataclasses.field(default_factory=dict)
 
     @property
     def jitted(self) -> Any:
@@ -164,6 +166,7 @@ class Program:
         key = tuple(map(jax.typeof, leaves)), str(places), str(jax.config.values)
         if key not in entry.executables:
             compiling.begin()
+            _free_memory_maps()
             name = folder and self._label(args)
             found = disk_cache.fetch(folder, name, compile) if folder and name else compile()
             entry.executables[key] = Executable(*found)
@@ -184,6 +187,8 @@ class Program:
         @functools.wraps(self.__wrapped__)  # type: ignore[attr-defined]
         def own(*args: Any) -> Any:
             compiling.begin()
+            if self._main:
+                _free_memory_maps()
             return self._function(*args)
 
         jit = functools.partial(jax.jit, own, static_argnums=self._static)
@@ -196,6 +201,15 @@ class Program:
             options = options | nonblocking.OPTIONS
         nested = jit()
         return _Entry(nested, jit(compiler_options=options) if options else nested, options)
+
+
+def _free_memory_maps() -> None:
+    """Before a large program is compiled or loaded, drop old ones until there is room for its code."""
+    while len(_store) > ALWAYS_KEPT and share_of_memory_maps_used() > SHARE_OF_MAPS:
+        with _lock:
+            for key in list(_store)[: -max(len(_store) // 2, ALWAYS_KEPT)]:
+                del _store[key]
+        gc.collect()
 
 
 @contextlib.contextmanager

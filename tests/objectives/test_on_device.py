@@ -6,6 +6,7 @@ import enum
 import functools
 import gc
 import re
+import sys
 import types
 import weakref
 
@@ -18,6 +19,7 @@ from jax import lax
 
 import jaxga
 from jaxga.algorithms import GA
+from jaxga.process import share_of_memory_maps_used
 from jaxga.stop import Generations
 from jaxga.tracing import programs
 from tests.compilations import compilations
@@ -204,6 +206,23 @@ def test_compiled_programs_do_not_pile_up(monkeypatch):
         gc.collect()
         counts.append(len(jax.devices()[0].client.live_executables()))
     assert counts[-1] == counts[1]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits a process's memory maps")
+def test_old_programs_are_dropped_before_the_memory_maps_run_out(monkeypatch):
+    monkeypatch.setattr(programs, "_store", collections.OrderedDict())
+
+    def share_after_search(size):
+        objective = jaxga.host(lambda x: float(np.sum(x**2)))
+        jaxga.minimize(objective, [(-1, 2)] * size, algorithm=GA(4), stop=jaxga.stop.Generations(2))
+        gc.collect()
+        return share_of_memory_maps_used()
+
+    first, second = share_after_search(1), share_after_search(2)
+    one_search = second - first
+    assert one_search > 0
+    monkeypatch.setattr(programs, "SHARE_OF_MAPS", second)
+    assert max(map(share_after_search, range(3, 9))) < second + 3 * one_search
 
 
 def precisions(fun):

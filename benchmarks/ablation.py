@@ -14,9 +14,9 @@ import suites
 
 import jaxga
 from jaxga.algorithms import Algorithm, Restarts
-from jaxga.algorithms.auto.auto import recipe
-from jaxga.algorithms.auto.converge import Converge
 from jaxga.algorithms.cma import CMA
+from jaxga.auto.auto import recipe
+from jaxga.auto.converge import Converge
 
 PARTS = ["nothing", "de", "descend", "bfgs", "converge", "screening", "scan", "hop", "multistart", "kick"]
 FITS_CAP = 30_000

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+MAX_WORKERS = 4_096
 MAX_COUNT = 2**31 - 1  # counters are int32 in either precision
 
 

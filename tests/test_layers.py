@@ -21,12 +21,12 @@ LAYERS = """
     solving
     precision
     assembly
-    drivers
+    drivers auto
     checkpoints
     engine problems
     objectives
     tracing
-    algorithms.auto algorithms.papers
+    algorithms.papers
     algorithms
     stop
     fronts local moves operators smoother matrices files
@@ -61,7 +61,7 @@ def imports(module):
 
 def layer(module):
     if module in FRONTS:
-        return {"jaxga": "optimize", "jaxga.algorithms": "algorithms.auto"}[module]
+        return {"jaxga": "optimize", "jaxga.algorithms": "auto"}[module]
     return max((name for name in LEVELS if f"{module}.".startswith(f"jaxga.{name}.")), key=len)
 
 

@@ -1,6 +1,5 @@
 """Algorithms. `Auto` is the default, `GA` is assembled from operators, and the rest follow papers."""
 
-from jaxga.algorithms.auto.auto import Auto
 from jaxga.algorithms.cma import CMA
 from jaxga.algorithms.de import DE
 from jaxga.algorithms.ga import GA
@@ -10,6 +9,7 @@ from jaxga.algorithms.papers.gaglm import GAGLM
 from jaxga.algorithms.papers.rank import RankGA
 from jaxga.algorithms.papers.tsoulos import Tsoulos
 from jaxga.algorithms.restarts import Restarts
+from jaxga.auto.auto import Auto
 from jaxga.core.algorithm import Algorithm, Generational
 
 __all__ = [

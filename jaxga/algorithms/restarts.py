@@ -116,8 +116,8 @@ class Restarts(Method):
     def pending_tasks(self, state: RestartsState) -> Array | None:
         return self.algorithm.pending_tasks(state.restart.algorithm) if self._ends_between_tasks else None
 
-    def late_tasks(self) -> frozenset[int]:
-        return self.algorithm.late_tasks() if self._ends_between_tasks else frozenset()
+    def rare_tasks(self) -> frozenset[int]:
+        return self.algorithm.rare_tasks() if self._ends_between_tasks else frozenset()
 
     def members(self, state: RestartsState) -> Population:
         return self.algorithm.members(state.restart.algorithm)
@@ -241,7 +241,7 @@ class Restarts(Method):
             )
             return self._new_restart(self.algorithm.carry_over(inner, ended.algorithm), space)
 
-        due = evaluator.allows(BETWEEN, state.ended & tally.active & ~tally.halted)
+        due = evaluator.schedule.allows(BETWEEN, state.ended & tally.active & ~tally.halted)
         return state.replace(
             restart=only_if(due, fresh, state.restart), ended=state.ended & ~jnp.asarray(due)
         )
@@ -257,7 +257,7 @@ class Restarts(Method):
         median = jnp.max(jnp.where(ranks(seen.costs) <= len(seen.costs) // 2, seen.costs, -jnp.inf))
         typical = jnp.where(restart.generation == 0, median, restart.typical)
         passed = (rule, restart.generation + 1, typical, jnp.asarray(fired, bool))
-        if not evaluator.allows_all:
+        if not evaluator.schedule.allows_all:
             passed = select(
                 tally.active, passed, (restart.rule, restart.generation, restart.typical, jnp.bool_(False))
             )
@@ -270,7 +270,7 @@ class Restarts(Method):
         self, fired: Array, state: RestartsState, again: Array, tally: Tally, evaluator: Evaluator
     ) -> RestartsState:
         """Add the restart to the evidence if its rule has fired. `again` is the cost from any retest."""
-        restart, due = state.restart, evaluator.allows(BETWEEN, fired & tally.active & ~tally.halted)
+        restart, due = state.restart, evaluator.schedule.allows(BETWEEN, fired & tally.active & ~tally.halted)
         found = (state.optima, state.growth, state.distant_rival, state.retesting)
         optima, growth, distant_rival, retesting = only_if(
             due, lambda found: self._conclude(found, restart, again, evaluator), found

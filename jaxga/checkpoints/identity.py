@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxga.algorithms.auto.restart import Stages
 from jaxga.checkpoints import fingerprint
 from jaxga.checkpoints.archive import Archive
 from jaxga.checkpoints.contents import SIZE, Contents
 from jaxga.checks import is_key
+from jaxga.core.algorithm import Algorithm
 from jaxga.engine import estimate
 from jaxga.engine.search import Search, State
 from jaxga.objectives.callback import HostFunction
@@ -138,7 +138,7 @@ def _describe(name: str, tree: Any, archive: Archive) -> None:
             archive.settings[label] = _text(node)
             continue
         archive.settings[label] = type(node).__name__
-        if isinstance(node, Stages):  # they follow from the problem, and a later release may have others
+        if isinstance(node, Algorithm) and node.follows_from_problem:
             continue
         for field in dataclasses.fields(node):  # type: ignore[arg-type]
             part, value = f"{label}.{field.name}", getattr(node, field.name)

@@ -18,6 +18,8 @@ class Algorithm(Module):
     """A pure `init` and `step`, which see the objective only through the evaluator."""
 
     keeps_front: ClassVar[bool] = False  # it serves several objectives, and has `front`
+    # Its fields are no settings of the user's, so a later release may resume its checkpoint with others.
+    follows_from_problem: ClassVar[bool] = False
 
     def init(self, key: Array, space: Space) -> Any:
         """A state with nothing evaluated yet."""
@@ -85,7 +87,7 @@ class Algorithm(Module):
         """
         return None
 
-    def late_tasks(self) -> frozenset[int]:
+    def rare_tasks(self) -> frozenset[int]:
         """Those that an easy problem never reaches, and that need not be compiled before one is due."""
         return frozenset()
 

@@ -26,6 +26,7 @@ from jaxga.core.gaps import Gaps
 from jaxga.core.lockstep import Deferred, only_if
 from jaxga.core.population import Scored
 from jaxga.core.request import Answers, Outcome, Request, WorkOrder
+from jaxga.core.schedule import ALL_TASKS, Schedule
 from jaxga.core.tally import Best, Tally
 from jaxga.fusion import compute_once
 from jaxga.pytree import Count, Module, static
@@ -51,9 +52,7 @@ class Evaluator(Module):
     has_derivatives: bool = static(default=False)  # by autodiff, of the constraints too
     jacobian_mode: str | None = static(default=None)  # for residuals: "forward", "reverse", or by differences
     trusts_autodiff: bool = static(default=False)  # a fit's result has no code for a Jacobian that is NaN
-    # Which of an algorithm's tasks may be done; see `Algorithm.pending_tasks`. By default all may.
-    turn: Array | None = None  # in a batch, the one task of this pass
-    compiled: frozenset[int] | None = static(default=None)  # or the tasks that this program holds
+    schedule: Schedule = ALL_TASKS
 
     @property
     def sign(self) -> int:
@@ -72,16 +71,6 @@ class Evaluator(Module):
     @property
     def constraint_count(self) -> int:
         return 0 if self.constraints is None else self.constraints.term_count(self.space)
-
-    def allows(self, task: int, condition: Any = True) -> Any:
-        """Whether the task may be done and the condition holds. Plain False if the program lacks it."""
-        if self.compiled is not None:
-            return condition if task in self.compiled else False
-        return condition if self.turn is None else condition & (self.turn == task)
-
-    @property
-    def allows_all(self) -> bool:
-        return self.turn is None and self.compiled is None
 
     def reading(self, data_set: DataSet) -> "Evaluator":
         """As the search of one data set in a batch uses it."""
@@ -296,7 +285,7 @@ class Evaluator(Module):
     ) -> tuple[S, Tally]:
         """`lax.cond` for such a body. Under `vmap` it costs nothing while no run needs it."""
         active = tally.active & ~tally.halted & condition
-        if task is not None and (active := self.allows(task, active)) is False:
+        if task is not None and (active := self.schedule.allows(task, active)) is False:
             return state, tally
         state, after = only_if(active, lambda pair: body(*pair, *more), (state, tally.replace(active=active)))
         return state, after.replace(active=tally.active)

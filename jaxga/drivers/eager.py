@@ -6,9 +6,8 @@ from typing import Any
 
 import jax
 
-from jaxga.algorithms.auto.parallel.restarts import MAX_WORKERS
 from jaxga.checkpoints.checkpoint import Checkpoint
-from jaxga.checks import warn
+from jaxga.checks import MAX_WORKERS, warn
 from jaxga.drivers.batch import run_batch
 from jaxga.drivers.jobs import Batch
 from jaxga.drivers.placement import Placement

@@ -5,10 +5,13 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from jaxga.drivers.host_steps import result_with_follow_up
+from jaxga.drivers.jobs import Seat
+from jaxga.drivers.questions import runs_in_python
 from jaxga.engine import status
 from jaxga.engine.fit import lacks_errors
 from jaxga.engine.result import Result
-from jaxga.engine.search import Search
+from jaxga.engine.search import Search, State, has_follow_up
 
 
 def trusting(search: Search) -> Search:
@@ -18,8 +21,20 @@ def trusting(search: Search) -> Search:
     return search.replace(evaluator=search.evaluator.replace(trusts_autodiff=True))
 
 
-def finish(search: Search, result_of: Callable[[Search], Result]) -> Result:
-    """`result_of(search)`. Those differences are compiled only once some fit has ended without its errors."""
+def interrupted(state: State) -> State:
+    """With that status for each run that is still going."""
+    codes = np.asarray(state.status)
+    codes = np.where(codes == status.RUNNING, np.int32(status.INTERRUPTED), codes)
+    return state.replace(status=jax.device_put(codes, getattr(state.status, "sharding", None)))
+
+
+def finish(search: Search, state: State, seats: Seat | None, result_of: Callable[[Search], Result]) -> Result:
+    """The results of a state. `result_of` is the compiled program that makes them.
+
+    The differences that `trusting` leaves out are compiled only once some fit has ended without its errors.
+    """
+    if runs_in_python(search) and has_follow_up(search):
+        return result_with_follow_up(search, state, seats)
     result = result_of(trusting(search))
     if not search.evaluator.jacobian_mode:
         return result

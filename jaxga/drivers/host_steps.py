@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxga.core.tally import Tally
 from jaxga.drivers.jobs import Seat
+from jaxga.drivers.pace import is_paused
 from jaxga.drivers.questions import Questions, answers_in
 from jaxga.engine import status
 from jaxga.engine.result import Result
@@ -19,8 +20,8 @@ from jaxga.engine.search import (
     Search,
     State,
     after_answers,
-    closing_of,
-    is_light,
+    follow_up_of,
+    has_little_arithmetic,
     proposal,
     result_after,
 )
@@ -35,7 +36,7 @@ def step_lanes(
     rhythm, propose, update = int(search.algorithm.rhythm()), None, None
     while True:
         running = int(np.sum(np.asarray(state.status) == status.RUNNING))
-        paused = running == 0 or (running <= keep and clock % rhythm == 0)
+        paused = is_paused(running, keep, clock, rhythm)
         if paused or clock >= end:
             return state, clock, paused
         propose = propose or _propose.executable(search, seats, state)
@@ -45,14 +46,16 @@ def step_lanes(
         state, clock = update(search, seats, pending, replies), clock + 1
 
 
-def closed_result(search: Search, state: State, seats: Seat | None) -> Result:
-    """`search.result`, for a search that has a closing."""
-    closing, tally = _begin_closing(search, seats, state)
+def result_with_follow_up(search: Search, state: State, seats: Seat | None) -> Result:
+    """`search.result`, for a search that has follow-up evaluations."""
+    follow_up, tally = _begin_follow_up(search, seats, state)
     while True:
-        going, asked, questions = _propose_closing(search, seats, closing, tally)
+        going, asked, questions = _propose_follow_up(search, seats, follow_up, tally)
         if not np.any(going):
-            return _result(search, seats, state, closing, tally)
-        closing, tally = _update_closing(search, seats, closing, tally, going, asked, questions.replies())
+            return _result(search, seats, state, follow_up, tally)
+        follow_up, tally = _update_follow_up(
+            search, seats, follow_up, tally, going, asked, questions.replies()
+        )
 
 
 def _for_each_lane(step: Callable[..., Any]) -> Program:
@@ -62,7 +65,9 @@ def _for_each_lane(step: Callable[..., Any]) -> Program:
         return jax.vmap(lambda seat, *own: step(seat.of(search), *own))(seats, *own)
 
     mapped.__name__ = step.__name__
-    return program(main=True, light=lambda search, seats, *_: seats is None and is_light(search))(mapped)
+    return program(
+        main=True, unoptimized=lambda search, seats, *_: seats is None and has_little_arithmetic(search)
+    )(mapped)
 
 
 @_for_each_lane
@@ -78,21 +83,23 @@ def _update(search: Search, pending: OpenGeneration, replies: Any) -> State:
     return after_answers(search, pending, answers)
 
 
-_begin_closing, _result = _for_each_lane(closing_of), _for_each_lane(result_after)
+_begin_follow_up, _result = _for_each_lane(follow_up_of), _for_each_lane(result_after)
 
 
 @_for_each_lane
-def _propose_closing(search: Search, closing: Any, tally: Tally) -> tuple[Any, Any, Questions]:
+def _propose_follow_up(search: Search, follow_up: Any, tally: Tally) -> tuple[Any, Any, Questions]:
     evaluator = search.evaluator
-    going = closing.going & tally.active & ~tally.halted & (evaluator.remaining(tally) > 0)
-    order = evaluator.order(tally.replace(active=going), request := closing.propose(tally, evaluator))
+    going = follow_up.going & tally.active & ~tally.halted & (evaluator.remaining(tally) > 0)
+    order = evaluator.order(tally.replace(active=going), request := follow_up.propose(tally, evaluator))
     return going, (request, order), Questions.of(evaluator, tally, request, order)
 
 
 @_for_each_lane
-def _update_closing(search: Search, closing: Any, tally: Tally, going: Any, asked: Any, replies: Any) -> Any:
+def _update_follow_up(
+    search: Search, follow_up: Any, tally: Tally, going: Any, asked: Any, replies: Any
+) -> Any:
     evaluator, (request, order) = search.evaluator, asked
     outcome, after = evaluator.account(
         tally, request, order, answers_in(replies, evaluator, tally, request, order)
     )
-    return select(going, (closing.update(request, outcome, evaluator), after), (closing, tally))
+    return select(going, (follow_up.update(request, outcome, evaluator), after), (follow_up, tally))

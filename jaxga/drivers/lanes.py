@@ -11,18 +11,18 @@ from jax import Array
 
 from jaxga.checks import MAX_COUNT
 from jaxga.core.lockstep import count
+from jaxga.core.schedule import Schedule
 from jaxga.drivers import host_steps
-from jaxga.drivers.finishing import finish, trusting
+from jaxga.drivers.finishing import finish, interrupted, trusting
 from jaxga.drivers.jobs import Batch, Seat
-from jaxga.drivers.pace import Pace
+from jaxga.drivers.pace import Pace, is_paused
 from jaxga.drivers.progress import Snapshot
 from jaxga.drivers.questions import runs_in_python
 from jaxga.drivers.supervisor import Supervisor
 from jaxga.drivers.user_callback import UserCallback, most_steps
 from jaxga.engine import status
 from jaxga.engine.result import Result
-from jaxga.engine.search import Search, State, has_closing
-from jaxga.engine.together import advance_together
+from jaxga.engine.search import Search, State, advance_while
 from jaxga.pytree import select
 from jaxga.tracing.programs import program
 
@@ -92,7 +92,7 @@ class Lanes:
             self._advance(0, supervisor, _BYTES_PER_COMPILATION // (width * self.lane_bytes))
         if stopping := supervisor.stopping:
             self._abandon_waiting()
-        self._retire(interrupt(self._state) if stopping else self._state)
+        self._retire(interrupted(self._state) if stopping else self._state)
         if not self.waiting and 0 < np.sum(self.occupants != _VACANT) <= width // _NARROWING:
             self._narrow(width // _NARROWING)
 
@@ -103,9 +103,8 @@ class Lanes:
         # A lane that was retired before must not be polished again.
         codes = np.where(ended, np.asarray(state.status), np.int32(status.RUNNING))
         state = state.replace(status=jax.device_put(codes, self.device))
-        if runs_in_python(self.search) and has_closing(self.search):
-            return jax.device_get(host_steps.closed_result(self.search, state, self._seats))
-        return jax.device_get(finish(self.search, lambda own: _finish_lanes(own, state, self._seats)))
+        seats = self._seats
+        return jax.device_get(finish(self.search, state, seats, lambda own: _finish_lanes(own, state, seats)))
 
     def _is_occupied(self) -> bool:
         return bool(np.any(self.occupants != _VACANT))
@@ -211,11 +210,6 @@ def _is_out_of_memory(error: Exception) -> bool:
 
 
 @program()
-def interrupt(state: State) -> State:
-    return state.replace(status=jnp.where(state.running, status.INTERRUPTED, state.status))
-
-
-@program()
 def _init_lanes(search: Search, words: Array, runs: Array) -> State:
     state = jax.vmap(search.init, (None, 0))(words, runs)
     return state.replace(status=jnp.where(runs == _VACANT, status.INTERRUPTED, state.status))
@@ -231,15 +225,13 @@ def _step_lanes(
     search: Search, state: State, seats: Seat, keep: Array, clock: Array, end: Array
 ) -> tuple[State, Any, Any]:
     def paused(state: State, clock: Array) -> Array:
-        running = count(state.running)
-        in_phase = clock % search.algorithm.rhythm() == 0
-        return (running == 0) | ((running <= keep) & in_phase)
+        return is_paused(count(state.running), keep, clock, search.algorithm.rhythm())
 
     def going(state: State, clock: Array) -> Array:
         return ~paused(state, clock) & (clock < end)
 
     def lane(seat: Seat, state: State) -> tuple[State, Array, Array]:
-        state, now = advance_together(seat.of(search), state, going, clock)
+        state, now = advance_while(seat.of(search), state, going, Schedule.in_turns(), clock, together=True)
         return state, now, paused(state, now)
 
     return jax.vmap(lane, out_axes=(0, None, None))(seats, state)

@@ -1,6 +1,7 @@
 """How long the device runs before Python looks in."""
 
 import time
+from typing import Any
 
 _SECONDS = 0.1  # prompt for Ctrl-C and a progress bar, and long against the cost of a synchronisation
 
@@ -19,3 +20,8 @@ class Pace:
         seconds = max(time.perf_counter() - self._started, 1e-6)
         if steps > 0:
             self._steps = max(1, min(int(steps * _SECONDS / seconds), 2**24))
+
+
+def is_paused(running: Any, keep: Any, clock: Any, rhythm: Any) -> Any:
+    """Whether a batch stops to refill its lanes: at most `keep` runs go on, and new runs are in phase."""
+    return (running == 0) | ((running <= keep) & (clock % rhythm == 0))

@@ -5,21 +5,19 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxga.checkpoints.checkpoint import Checkpoint
-from jaxga.drivers.finishing import finish
+from jaxga.drivers.finishing import finish, interrupted
 from jaxga.drivers.host_loop import HostLoop
-from jaxga.drivers.host_steps import closed_result
 from jaxga.drivers.pace import Pace
 from jaxga.drivers.progress import Progress, Snapshot
 from jaxga.drivers.questions import runs_in_python
-from jaxga.drivers.schedule import Standing, tasks_of
+from jaxga.drivers.summary import Summary, schedule_of
 from jaxga.drivers.supervisor import Supervisor
 from jaxga.drivers.user_callback import UserCallback, most_steps
-from jaxga.engine import status
 from jaxga.engine.result import Result
-from jaxga.engine.search import Search, State, generation, has_closing, is_light
+from jaxga.engine.search import Search, State, advance_while, has_little_arithmetic
 from jaxga.tracing.programs import program
 
 
@@ -82,15 +80,15 @@ class _Run:
     def run_compiled(self, words: Any, device: Any) -> None:
         """The whole run, in slices of a compiled loop."""
         self.begin(words, device)
-        pace, late = Pace(), False
+        pace, rare = Pace(), False
         while self._goes_on:
             most = min(pace.start(), most_steps(self._callback, self._steps))
-            self._state, standing = _advance_part(self._search, self._state, most, late)
-            standing = jax.device_get(standing)
-            pace.finish(int(standing.steps) - self._steps)
+            self._state, summary = _advance_part(self._search, self._state, most, rare)
+            summary = jax.device_get(summary)
+            pace.finish(int(summary.steps) - self._steps)
             self._supervisor.clock.start()
-            self._note(standing, lambda: self._state)
-            late = bool(standing.late)
+            self._note(summary, lambda: self._state)
+            rare = bool(summary.rare)
         self.end()
 
     def turn_in_python(self) -> None:
@@ -106,14 +104,14 @@ class _Run:
         loop.settle()
         self._state = loop.state
 
-    def _note(self, standing: Standing, state: Callable[[], State]) -> None:
+    def _note(self, summary: Summary, state: Callable[[], State]) -> None:
         self._snapshot = Snapshot(
-            int(not standing.running), int(standing.evaluations), (standing.cost, standing.value)
+            int(not summary.running), int(summary.evaluations), (summary.cost, summary.value)
         )
-        taken, self._steps = int(standing.steps) - self._steps, int(standing.steps)
-        if self._checkpoint is not None and not standing.midway:
+        taken, self._steps = int(summary.steps) - self._steps, int(summary.steps)
+        if self._checkpoint is not None and not summary.midway:
             self._checkpoint.note(state())
-        if self._callback is not None and taken and standing.running:
+        if self._callback is not None and taken and summary.running:
             with self._supervisor.clock.compiling.following():
                 result = self._result_of(state())
             self._callback.show(result)
@@ -121,28 +119,21 @@ class _Run:
     def end(self) -> None:
         if (state := self._state) is None:
             return
-        if np.asarray(state.status) == status.RUNNING:
-            state = state.replace(status=np.int32(status.INTERRUPTED))
-        self.result = result = self._supervisor.explained(self._result_of(state))
+        self.result = result = self._supervisor.explained(self._result_of(interrupted(state)))
         self._snapshot = Snapshot(1, int(result.nfev), (0, float(np.asarray(result.fun).flat[0])))
 
     def _result_of(self, state: State) -> Result:
-        if runs_in_python(self._search) and has_closing(self._search):
-            own = jax.block_until_ready(closed_result(self._search, state, None))
-        else:
-            own = jax.block_until_ready(finish(self._search, lambda search: search.result(state)))
+        own = jax.block_until_ready(finish(self._search, state, None, lambda search: search.result(state)))
         return own if self._checkpoint is None else self._checkpoint.with_stored_best(own)
 
 
-@program(3, main=True, light=is_light)
-def _advance_part(search: Search, state: State, steps: Array, late: bool) -> tuple[State, Standing]:
-    """At most `steps` generations, while they need only the early tasks, or only the late ones."""
-    first, compiled = state.steps, tasks_of(search, state, late)
-    state = lax.while_loop(
-        lambda state: (
-            state.running & (state.steps - first < steps) & (Standing.of(search, state).late == late)
-        ),
-        lambda state: generation(search, state, compiled=compiled),
-        state,
-    )
-    return state, Standing.of(search, state, late)
+@program(3, main=True, unoptimized=has_little_arithmetic)
+def _advance_part(search: Search, state: State, steps: Array, rare: bool) -> tuple[State, Summary]:
+    """At most `steps` generations, while they need only the common tasks, or only the rare ones."""
+    first = state.steps
+
+    def going(state: State, _: Array) -> Array:
+        return state.running & (state.steps - first < steps) & (Summary.of(search, state).rare == rare)
+
+    state, _ = advance_while(search, state, going, schedule_of(search, state, rare))
+    return state, Summary.of(search, state, rare)

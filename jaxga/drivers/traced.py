@@ -9,11 +9,11 @@ from jax import Array, lax
 
 from jaxga.checks import MAX_COUNT
 from jaxga.core.lockstep import count
+from jaxga.core.schedule import Schedule
 from jaxga.drivers.progress import print_progress
 from jaxga.engine.derivative import frozen, with_derivatives
 from jaxga.engine.result import Result
-from jaxga.engine.search import Search, State
-from jaxga.engine.together import advance_together
+from jaxga.engine.search import Search, State, advance_while
 from jaxga.process import cpu_devices
 from jaxga.tracing.programs import program
 
@@ -32,9 +32,11 @@ def _run(search: Search, words: Array, runs: int | None, shown: bool) -> Result:
     def advance(state: State, passes: int = MAX_COUNT) -> State:
         if search.algorithm.pending_tasks(state.algorithm) is None:
             return search.advance(state, passes)
-        return advance_together(
-            search, state, lambda state, clock: (count(state.running) > 0) & (clock < passes)
-        )[0]
+
+        def going(state: State, clock: Array) -> Array:
+            return (count(state.running) > 0) & (clock < passes)
+
+        return advance_while(search, state, going, Schedule.in_turns(), together=True)[0]
 
     def advance_and_print(state: State) -> State:
         state = each(lambda state: advance(state, _STEPS_BETWEEN_LINES))(state)

@@ -18,7 +18,7 @@ from jaxga.checks import is_traced
 from jaxga.engine import status
 from jaxga.engine.result import Result
 from jaxga.engine.search import Search, State, result_after
-from jaxga.engine.trials import Trials, closing_so_far, exchange
+from jaxga.engine.trials import Trials, exchange, follow_up_so_far
 from jaxga.objectives.constraints import fill_slots
 from jaxga.objectives.reported import Reports
 from jaxga.pytree import Module, select, static
@@ -246,11 +246,11 @@ def _exchange(asking: AskTell, state: State, reports: Reports) -> tuple[State, T
         return stepped, trials
     searching, final = (
         state.status == status.RUNNING,
-        closing_so_far(search, _plain(state), state.draws, width)[2],
+        follow_up_so_far(search, _plain(state), state.draws, width)[2],
     )
     draws = state.draws.extend(reports, jnp.sum(final.valid, dtype=np.int32))
     draws = select(searching, jax.tree.map(jnp.zeros_like, draws), draws)
-    estimated = ~stepped.running & ~jnp.any(closing_so_far(search, stepped, draws, width)[2].valid)
+    estimated = ~stepped.running & ~jnp.any(follow_up_so_far(search, stepped, draws, width)[2].valid)
     stepped = select(state.running, NoisyState(**vars(stepped), draws=draws, estimated=estimated), state)
     return stepped, select(searching, trials, final)
 
@@ -259,6 +259,6 @@ def _result(asking: AskTell, state: State) -> Result:
     if not isinstance(state, NoisyState):
         return asking.search.result(state)
     plain = _plain(state).replace(status=jnp.where(state.running, status.RUNNING, state.status))
-    closing, tally, _ = closing_so_far(asking.search, plain, state.draws, asking.width)
-    result = result_after(asking.search, plain, closing, tally)
+    follow_up, tally, _ = follow_up_so_far(asking.search, plain, state.draws, asking.width)
+    result = result_after(asking.search, plain, follow_up, tally)
     return result.replace(nfev=jnp.where(state.running, state.nfev + state.draws.told, result.nfev))

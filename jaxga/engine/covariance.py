@@ -8,9 +8,9 @@ from jax import Array
 
 from jaxga.core.evaluator import Evaluator, Tally
 from jaxga.core.function import ResidualSums
-from jaxga.engine.closing import completed
 from jaxga.engine.differences import Differences, Slopes
-from jaxga.engine.fit import Fit
+from jaxga.engine.fit import FitReport
+from jaxga.engine.follow_up import completed
 from jaxga.local.levenberg_marquardt import LevenbergMarquardt
 from jaxga.spaces import Space
 
@@ -25,7 +25,7 @@ _LEAST_BEND = 0.25
 _OF_THE_BOX, _OF_THE_ERROR = 1e-6, 1e-2
 
 
-def examine(evaluator: Evaluator, tally: Tally, differences: Differences | None) -> tuple[Fit, Tally]:
+def examine(evaluator: Evaluator, tally: Tally, differences: Differences | None) -> tuple[FitReport, Tally]:
     """At the best point, from the completed differences there, or without any by autodiff."""
     space, active = evaluator.space, tally.active
     slopes, tally = _by_autodiff(evaluator, tally) if differences is None else (differences.slopes, tally)
@@ -45,7 +45,7 @@ def examine(evaluator: Evaluator, tally: Tally, differences: Differences | None)
 
     units = space.units(best.genome)
     assert tally.gaps is not None
-    fit = Fit(
+    fit = FitReport(
         covariance=covariance * units * units[:, None],
         stderr=_shaped(space, errors * units),
         undetermined=_shaped(space, known & (tied | (jnp.isfinite(variance) & (errors > 1)))),

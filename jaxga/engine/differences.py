@@ -18,7 +18,7 @@ from jax import Array
 from jaxga.core.evaluator import Evaluator, Tally
 from jaxga.core.function import ResidualSums
 from jaxga.core.request import Outcome, Request
-from jaxga.engine.closing import Closing
+from jaxga.engine.follow_up import FollowUp
 from jaxga.spaces import Space
 
 _FIRST_SHARE = 0.03  # of the parameter's own size, for the first step
@@ -49,7 +49,7 @@ class _Trials(NamedTuple):
     done: Array
 
 
-class Differences(Closing):
+class Differences(FollowUp):
     """The probes count as evaluations. The slopes are not known if the cap leaves too few."""
 
     genome: Array

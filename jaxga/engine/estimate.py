@@ -7,7 +7,7 @@ from jaxga.core.evaluator import Evaluator, Tally
 from jaxga.core.population import take
 from jaxga.core.request import Outcome, Request
 from jaxga.core.tally import Best
-from jaxga.engine.closing import Closing
+from jaxga.engine.follow_up import FollowUp
 from jaxga.pytree import select, static
 
 # The reserve is spent in this many blocks: the last one estimates, and the others choose among finalists.
@@ -21,7 +21,7 @@ def without_reserve(evaluator: Evaluator, reserve: int) -> Evaluator:
     return evaluator.replace(limit=evaluator.limit - jnp.minimum(reserve, evaluator.limit // 2))
 
 
-class Estimate(Closing):
+class Estimate(FollowUp):
     """Chooses among the finalists by successive halving, then measures the winner on draws of its own.
 
     The luckiest draw of a search is biased, and so are the draws that chose the winner.

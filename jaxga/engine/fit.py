@@ -15,7 +15,7 @@ _UNKNOWN = "the search did not end by itself with evaluations to spare, or the m
 _INEXACT = "the model is too noisy for its correlated parameters, or f_scale is below the data's noise."
 
 
-class Fit(Module):
+class FitReport(Module):
     """The uncertainty of `x`, if the residuals are independent and of equal variance, as in `curve_fit`.
 
     Attributes:
@@ -118,7 +118,7 @@ class Fit(Module):
         return described
 
 
-def lacks_errors(fit: Fit) -> np.ndarray:
+def lacks_errors(fit: FitReport) -> np.ndarray:
     """For each run, whether its standard errors are not known."""
     return np.isnan(np.asarray(fit.covariance)[..., 0, 0])
 

@@ -1,5 +1,6 @@
 """One run: its state, one generation, and the loop."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,10 +17,11 @@ from jaxga.core.method import Method
 from jaxga.core.observation import FrontObservation, Observation
 from jaxga.core.request import Answers, Request, WorkOrder
 from jaxga.core.rule import Rule, initial_state
+from jaxga.core.schedule import ALL_TASKS, Schedule
 from jaxga.engine import covariance, estimate, status
-from jaxga.engine.closing import Closing, completed
 from jaxga.engine.derivative import frozen, with_derivatives
 from jaxga.engine.differences import Differences
+from jaxga.engine.follow_up import FollowUp, completed
 from jaxga.engine.front import Front
 from jaxga.engine.history import Recorder
 from jaxga.engine.result import Result
@@ -29,7 +31,7 @@ from jaxga.tracing.programs import program
 # Streams of a run that lie beyond those of its generations.
 _INIT, _NOISE, _RULE, _FINISH = np.arange(2**31, 2**31 + 4, dtype=np.uint32)
 _TRIES_PER_GENE = 64  # after which a fit gives up if some of its residuals have been NaN at every point
-_LIGHT_GENES, _LIGHT_WORK = 20, 5_000
+_SMALL_GENES, _SMALL_WORK = 20, 5_000
 
 
 class State(Module):
@@ -104,16 +106,16 @@ def observe(search: Search, algorithm_state: Any, tally: Tally, generation: Arra
     )
 
 
-def is_light(search: Search, *_: Any) -> bool:
+def has_little_arithmetic(search: Search, *_: Any) -> bool:
     """Whether one run's steps have so little arithmetic that optimising their code would never pay."""
     evaluator = search.evaluator
     work = sum(function.work for function in (evaluator.objective, evaluator.constraints) if function)
     # Only an algorithm of many stages takes long to compile.
     staged = isinstance(search.algorithm, Method) and search.algorithm.has_stages
-    return staged and work <= _LIGHT_WORK and evaluator.space.size <= _LIGHT_GENES
+    return staged and work <= _SMALL_WORK and evaluator.space.size <= _SMALL_GENES
 
 
-@program(main=True, light=is_light)
+@program(main=True, unoptimized=has_little_arithmetic)
 def _init(search: Search, words: Array, run: Array) -> State:
     seed, space = jax.random.key_data(random.stream(words, run)), search.evaluator.space
     algorithm_state = _firmly_typed(search.algorithm.init(random.stream(seed, _INIT), space))
@@ -130,9 +132,9 @@ def _init(search: Search, words: Array, run: Array) -> State:
     return State(seed, jnp.int32(0), jnp.int32(status.RUNNING), algorithm_state, rule_state, tally, recorder)
 
 
-def generation(search: Search, state: State, **allowed: Any) -> State:
-    """Advance a running run by one generation. With `turn` or `compiled`, do only those of its tasks."""
-    evaluator, tally, key = _setting(search, state, allowed)
+def generation(search: Search, state: State, schedule: Schedule = ALL_TASKS) -> State:
+    """Advance a running run by one generation. Do only the tasks that the schedule allows."""
+    evaluator, tally, key = _setting(search, state, schedule)
     return _observed(search, state, *search.algorithm.step(state.algorithm, tally, key, evaluator), evaluator)
 
 
@@ -144,9 +146,9 @@ class OpenGeneration(NamedTuple):
     order: WorkOrder
 
 
-def proposal(search: Search, state: State, **allowed: Any) -> OpenGeneration:
+def proposal(search: Search, state: State, schedule: Schedule = ALL_TASKS) -> OpenGeneration:
     """The first half of `generation`, for a driver that has the points evaluated elsewhere."""
-    (evaluator, tally, key), method = _setting(search, state, allowed), search.algorithm
+    (evaluator, tally, key), method = _setting(search, state, schedule), search.algorithm
     assert isinstance(method, Method)
     prepared = method.prepare(state.algorithm, tally, key, evaluator)
     request = method.propose(prepared, tally, key, evaluator)
@@ -154,12 +156,12 @@ def proposal(search: Search, state: State, **allowed: Any) -> OpenGeneration:
 
 
 def after_answers(
-    search: Search, pending: OpenGeneration, answers: Answers, due: Any = True, **allowed: Any
+    search: Search, pending: OpenGeneration, answers: Answers, due: Any = True, schedule: Schedule = ALL_TASKS
 ) -> State:
     """The second half. A run that has ended, or is not `due`, stays as it is."""
     (state, request, order), method = pending, search.algorithm
     assert isinstance(method, Method)
-    evaluator, tally, _ = _setting(search, state, allowed)
+    evaluator, tally, _ = _setting(search, state, schedule)
     outcome, tally = evaluator.account(tally.replace(active=tally.active & due), request, order, answers)
     updated = method.update(state.algorithm, request, outcome, tally, evaluator)
     tally = tally.replace(active=method.completes(state.algorithm, updated, tally, evaluator))
@@ -167,11 +169,11 @@ def after_answers(
     if (starting_up := method.is_starting_up(state.algorithm)) is not None:
         passed = select(starting_up, state.replace(algorithm=passed.algorithm), passed)
     # With only some tasks allowed, an inactive run has been left alone already.
-    return select(state.running & due, passed, state) if evaluator.allows_all else passed
+    return select(state.running & due, passed, state) if evaluator.schedule.allows_all else passed
 
 
-def _setting(search: Search, state: State, allowed: dict[str, Any]) -> tuple[Evaluator, Tally, Array]:
-    evaluator = estimate.without_reserve(search.evaluator, search.reserve).replace(**allowed)
+def _setting(search: Search, state: State, schedule: Schedule) -> tuple[Evaluator, Tally, Array]:
+    evaluator = estimate.without_reserve(search.evaluator, search.reserve).replace(schedule=schedule)
     return evaluator, state.tally.replace(active=state.running), random.stream(state.seed, state.steps)
 
 
@@ -193,7 +195,7 @@ def _observed(
         jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), rule_state, state.rule),
         state.recorder.record(state.steps, tally) if state.recorder else None,
     )
-    if not evaluator.allows_all:
+    if not evaluator.schedule.allows_all:
         passed = select(tally.active, passed, (state.steps, state.status, state.rule, state.recorder))
     steps, code, rule_state, recorder = passed
     tally = tally.replace(active=state.tally.active)
@@ -247,19 +249,45 @@ def _step(search: Search, state: State) -> State:
 
 @program()
 def _advance(search: Search, state: State, steps: Array) -> State:
-    last = state.steps + jnp.minimum(steps, MAX_COUNT - state.steps)
-    return lax.while_loop(
-        lambda state: state.running & (state.steps < last), lambda state: generation(search, state), state
-    )
+    return advance_while(search, state, lambda state, clock: state.running & (clock < steps))[0]
 
 
-def has_closing(search: Search) -> bool:
+def advance_while(
+    search: Search,
+    state: State,
+    going: Callable[[State, Array], Any],
+    schedule: Schedule = ALL_TASKS,
+    clock: Any = 0,
+    together: bool = False,
+) -> tuple[State, Array]:
+    """The compiled loop. It makes passes while `going(state, clock)`, and `clock` counts them.
+
+    With `together`, it is the loop of a batch as each run sees it under `vmap`. `going` must then be the same
+    for all runs, and those that have ended stay as they are.
+    """
+
+    def one_pass(carry: tuple[State, Array, Schedule]) -> tuple[State, Array, Schedule]:
+        state, clock, schedule = carry
+        if schedule.allows_all:
+            return search.step(state) if together else generation(search, state), clock + 1, schedule
+        if schedule.turn is not None:
+            pending: Any = search.algorithm.pending_tasks(state.algorithm)
+            schedule = schedule.next_turn(pending & state.running)
+        return generation(search, state, schedule), clock + 1, schedule
+
+    if search.algorithm.pending_tasks(state.algorithm) is None:
+        schedule = ALL_TASKS
+    start = (state, jnp.asarray(clock, np.int32), schedule)
+    return lax.while_loop(lambda carry: going(*carry[:2]), one_pass, start)[:2]
+
+
+def has_follow_up(search: Search) -> bool:
     """Whether evaluations follow the search."""
     evaluator = search.evaluator
     return evaluator.noisy or (evaluator.objective.has_residuals and not evaluator.jacobian_mode)
 
 
-def closing_of(search: Search, state: State) -> tuple[Closing | None, Tally]:
+def follow_up_of(search: Search, state: State) -> tuple[FollowUp | None, Tally]:
     """The evaluations that are still to be made, and the tally after any polish."""
     evaluator, key = search.evaluator, random.stream(state.seed, _FINISH)
     ended = ~state.running & (state.status != status.INTERRUPTED) & jnp.isfinite(state.tally.best.cost)
@@ -268,25 +296,25 @@ def closing_of(search: Search, state: State) -> tuple[Closing | None, Tally]:
         finalists = search.algorithm.finalists(state.algorithm)
         return estimate.Estimate.start(finalists, tally, evaluator, search.reserve), tally
     tally = search.algorithm.finish(state.algorithm, tally, key, evaluator)
-    return Differences.start(tally.best.genome, evaluator) if has_closing(search) else None, tally
+    return Differences.start(tally.best.genome, evaluator) if has_follow_up(search) else None, tally
 
 
-@program(main=True, light=is_light)
+@program(main=True, unoptimized=has_little_arithmetic)
 def _result(search: Search, state: State) -> Result:
-    closing, tally = closing_of(search, state)
-    if closing is not None:
-        closing, tally = completed(closing, tally, search.evaluator)
-    return result_after(search, state, closing, tally)
+    follow_up, tally = follow_up_of(search, state)
+    if follow_up is not None:
+        follow_up, tally = completed(follow_up, tally, search.evaluator)
+    return result_after(search, state, follow_up, tally)
 
 
-def result_after(search: Search, state: State, closing: Any, tally: Tally) -> Result:
-    """The result, given what `closing_of` gives, once those evaluations have been made."""
+def result_after(search: Search, state: State, follow_up: Any, tally: Tally) -> Result:
+    """The result, given what `follow_up_of` gives, once those evaluations have been made."""
     evaluator, stderr = search.evaluator, None
     if evaluator.noisy:
-        tally, stderr = tally.replace(best=closing.best_of(tally, evaluator)), closing.stderr
+        tally, stderr = tally.replace(best=follow_up.best_of(tally, evaluator)), follow_up.stderr
     details = search.algorithm.report(state.algorithm, evaluator) | search.stop.report(state.rule)
     if evaluator.objective.has_residuals:
-        details["fit"], tally = covariance.examine(evaluator, tally, closing)
+        details["fit"], tally = covariance.examine(evaluator, tally, follow_up)
     best = tally.best
 
     code = jnp.where(best.cost == -jnp.inf, status.UNBOUNDED, state.status)

@@ -13,7 +13,7 @@ from jaxga.core.evaluator import Evaluator
 from jaxga.core.method import Method
 from jaxga.core.request import Answers, Outcome, Request, WorkOrder
 from jaxga.core.tally import Tally
-from jaxga.engine.search import Search, State, after_answers, closing_of, proposal
+from jaxga.engine.search import Search, State, after_answers, follow_up_of, proposal
 from jaxga.objectives.reported import Reports
 from jaxga.pytree import Module
 
@@ -69,21 +69,24 @@ def exchange(search: Search, state: State, reports: Reports, width: int) -> tupl
     return stepped, trials
 
 
-def closing_so_far(search: Search, state: State, draws: Reports, width: int) -> tuple[Any, Tally, Trials]:
+def follow_up_so_far(search: Search, state: State, draws: Reports, width: int) -> tuple[Any, Tally, Trials]:
     """The final estimate of a noisy run as far as its draws go, and the trials that it still needs."""
     evaluator = search.evaluator
 
     def one_block(carry: tuple[Any, Trials], tally: Tally) -> tuple[tuple[Any, Trials], Tally]:
-        closing, trials = carry
-        order = evaluator.order(tally, request := closing.propose(tally, evaluator))
+        follow_up, trials = carry
+        order = evaluator.order(tally, request := follow_up.propose(tally, evaluator))
         answers = draws.answers(order.valid, tally.evaluations - state.nfev)
         outcome, tally = evaluator.account(tally, request, order, answers)
-        return (closing.update(request, outcome, evaluator), _with_unanswered(trials, order, answers)), tally
+        return (
+            follow_up.update(request, outcome, evaluator),
+            _with_unanswered(trials, order, answers),
+        ), tally
 
-    closing, tally = closing_of(search, state)
-    start: Any = closing, _no_trials(tally, width)
-    (closing, trials), tally = evaluator.repeat(lambda carry: carry[0].going, one_block, start, tally)
-    return closing, tally, trials
+    follow_up, tally = follow_up_of(search, state)
+    start: Any = follow_up, _no_trials(tally, width)
+    (follow_up, trials), tally = evaluator.repeat(lambda carry: carry[0].going, one_block, start, tally)
+    return follow_up, tally, trials
 
 
 def _no_trials(tally: Tally, width: int) -> Trials:

@@ -73,10 +73,10 @@ class Program:
         static: tuple[int, ...] = (),
         main: bool = False,
         differentiable: bool = False,
-        light: Callable[..., bool] | None = None,
+        unoptimized: Callable[..., bool] | None = None,
     ) -> None:
         functools.update_wrapper(self, function)
-        self._static, self._main, self._light = static, main, light
+        self._static, self._main, self._unoptimized = static, main, unoptimized
         self._name = function.__module__, function.__name__
         self._function = function if differentiable else functools.partial(nonblocking.call, function)
 
@@ -195,7 +195,7 @@ class Program:
         options: dict[str, Any] = (
             _FAST_COMPILING if self._main or not all(each.on_device for each in _functions(args)) else {}
         )
-        if self._light is not None and _computes_on_cpu() and self._light(*args):
+        if self._unoptimized is not None and _computes_on_cpu() and self._unoptimized(*args):
             options = options | _UNOPTIMIZED
         if any(function.has_fft for function in _functions(args)):  # only then, since it changes the rounding
             options = options | nonblocking.OPTIONS
@@ -229,12 +229,15 @@ def _functions(args: Any) -> list[Function]:
 
 
 def program(
-    *static: int, main: bool = False, differentiable: bool = False, light: Callable[..., bool] | None = None
+    *static: int,
+    main: bool = False,
+    differentiable: bool = False,
+    unoptimized: Callable[..., bool] | None = None,
 ) -> Callable[[Callable[..., Any]], Program]:
     """Make a function a `Program`. The arguments at the places `static` are not traced.
 
     `main` is for the large ones that a driver calls. They are kept from one process to the next.
     `differentiable` is for those that `jax.grad` passes through, which `nonblocking` must leave as they are.
-    `light(*args)` tells whether the program has so little arithmetic that it is best compiled quickly.
+    `unoptimized(*args)` tells whether the program has so little arithmetic that it is best compiled quickly.
     """
-    return lambda function: Program(function, static, main, differentiable, light)
+    return lambda function: Program(function, static, main, differentiable, unoptimized)

@@ -10,7 +10,7 @@ import pytest
 import jaxga
 from jaxga.algorithms import CMA, DE, GA, NSGA2, Auto, Restarts
 from jaxga.core.method import proposes
-from jaxga.engine.search import is_light
+from jaxga.engine.search import has_little_arithmetic
 from jaxga.local import NelderMead
 from jaxga.stop import Generations
 from jaxga.tracing.reading import equations
@@ -104,4 +104,4 @@ def test_the_python_loop_takes_the_steps_of_the_compiled_one():
     ],
 )
 def test_only_small_cheap_searches_of_many_stages_go_unoptimised(fun, box, algorithm, expected):
-    assert is_light(jaxga.search(fun, box, algorithm=algorithm)) == expected
+    assert has_little_arithmetic(jaxga.search(fun, box, algorithm=algorithm)) == expected

@@ -32,7 +32,7 @@ def test_restarts_around_restarts_take_whole_steps():
     algorithm = jaxga.search(rugged, BOX, algorithm=nested).algorithm
     state = jax.eval_shape(algorithm.init, jax.random.key(0), jaxga.spaces.as_space(BOX, None))
     assert algorithm.pending_tasks(state) is None
-    assert not algorithm.late_tasks()
+    assert not algorithm.rare_tasks()
 
 
 def test_populations_are_compiled_only_once_a_search_needs_them(monkeypatch):

@@ -1,0 +1,60 @@
+"""The stage that tests whether noise is the reason why a population stalled."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxga.auto.findings import Findings
+from jaxga.auto.stage import Stage
+from jaxga.core.evaluator import Best, Evaluator, Tally
+from jaxga.core.request import Outcome, Request
+from jaxga.pytree import Module
+from jaxga.spaces import Space
+
+# Restarts agree within three resolutions, which this makes two standard deviations. The earlier best is the
+# luckiest of several means of one block, so with a narrower margin no other restart would agree with it.
+_RESOLUTIONS_IN_NOISE = 1.5
+
+
+class RetestState(Module):
+    mean: Array
+    deviation: Array
+    done: Array
+
+
+class Retest(Stage):
+    """Evaluates the restart's best point repeatedly. If the values differ, their mean becomes its cost."""
+
+    def init(self, key: Array, space: Space, growth: Array, earlier_best: Array) -> RetestState:
+        return RetestState(jnp.zeros_like(earlier_best), jnp.zeros_like(earlier_best), jnp.bool_(False))
+
+    def is_due(self, state: RetestState, findings: Findings, evaluator: Evaluator) -> Array:
+        return findings.stalled
+
+    def propose(
+        self, state: RetestState, findings: Findings, tally: Tally, key: Array, evaluator: Evaluator
+    ) -> Request:
+        return Request(jnp.broadcast_to(findings.optimum, findings.members.genomes.shape))
+
+    def update(
+        self,
+        state: RetestState,
+        findings: Findings,
+        request: Request,
+        outcome: Outcome,
+        tally: Tally,
+        evaluator: Evaluator,
+    ) -> tuple[RetestState, Findings]:
+        costs = outcome.costs
+        deviation = jnp.where(jnp.all(evaluator.is_feasible(costs)), jnp.std(costs - costs[0]), 0)
+        return RetestState(jnp.mean(costs), deviation, jnp.bool_(True)), findings
+
+    def conclude(
+        self, state: RetestState, findings: Findings, best: Best, evaluator: Evaluator
+    ) -> tuple[RetestState, Findings]:
+        noisy = state.deviation > 0
+        return state, findings.replace(
+            cost=jnp.where(noisy, state.mean, findings.cost),
+            resolution=jnp.where(noisy, state.deviation / _RESOLUTIONS_IN_NOISE, findings.resolution),
+            stalled=jnp.bool_(False),
+            noisy=noisy,
+        )

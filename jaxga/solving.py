@@ -59,7 +59,7 @@ def solve(
     if data is not None:
         check_size("the data sets times runs", len(data) * (runs or 1), high=MAX_RUNS)
     if checkpoint is not None:
-        _check_resumable(runs, in_axes)
+        _check_resumable()
     _check_supervision(max_seconds, callback)
     check_options(algorithm, stop, max_evaluations, history)
     bounds, settings = reusable(bounds), Settings.current()
@@ -133,13 +133,7 @@ def _check_supervision(max_seconds: Any, callback: Any) -> None:
         raise TypeError(f"callback must be a function of the result so far, got {callback!r}")
 
 
-def _check_resumable(runs: int | None, in_axes: Any) -> None:
-    if runs is not None or in_axes is not None:
-        got = f"in_axes={in_axes}; give each data set" if runs is None else f"runs={runs}; give each key"
-        raise ValueError(
-            f"checkpoint holds one run, got {got} a file of its own, "
-            "or use a sweep, which keeps every finished cell"
-        )
+def _check_resumable() -> None:
     if is_tracing():
         raise ValueError(
             "checkpoint cannot be written under jit, vmap or grad; call minimize from plain Python, "

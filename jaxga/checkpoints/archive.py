@@ -7,8 +7,9 @@ import json
 import os
 import threading
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,10 @@ from jaxga.packing import packed_like, unpacked
 FORMAT = "jaxga checkpoint"
 VERSION = max(MIGRATIONS) + 1
 _HEADER = "header.json"
+
+
+class Damaged(ValueError):
+    """The bytes are not those of an archive."""
 
 
 @dataclasses.dataclass
@@ -67,23 +72,18 @@ def as_path(name: str, path: Any) -> Path:
 
 
 def write(path: Path, archive: Archive) -> None:
+    with replacing(path) as file:
+        dump(file, archive)
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
     """Replace the file in one step, so that a crash or a full disk leaves the old one whole."""
-    header = {
-        "format": FORMAT,
-        "version": VERSION,
-        "settings": archive.settings,
-        "budgets": archive.budgets,
-        "arrays": list(archive.arrays),
-    }
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.{os.getpid()}-{threading.get_native_id()}.tmp")
     try:
         with open(draft, "wb") as file:
-            with zipfile.ZipFile(file, "w") as zipped:
-                zipped.writestr(_HEADER, json.dumps(header, indent=1))
-                for name, array in archive.arrays.items():
-                    with zipped.open(f"{name}.npy", "w", force_zip64=array.nbytes > 2**30) as entry:
-                        np.lib.format.write_array(entry, array, allow_pickle=False)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, path)
@@ -92,16 +92,35 @@ def write(path: Path, archive: Archive) -> None:
             draft.unlink()
 
 
+def dump(file: IO[bytes], archive: Archive) -> None:
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "settings": archive.settings,
+        "budgets": archive.budgets,
+        "arrays": list(archive.arrays),
+    }
+    with zipfile.ZipFile(file, "w") as zipped:
+        zipped.writestr(_HEADER, json.dumps(header, indent=1))
+        for name, array in archive.arrays.items():
+            with zipped.open(f"{name}.npy", "w", force_zip64=array.nbytes > 2**30) as entry:
+                np.lib.format.write_array(entry, array, allow_pickle=False)
+
+
 def read(path: Path) -> Archive:
-    """The file's contents, brought up to the present version."""
     with open(path, "rb") as file:
-        try:
-            version, archive = _parse(file)
-        except Exception as error:  # damage shows as any of a dozen errors of zipfile, json and NumPy
-            raise ValueError(
-                f"{path} is damaged or is not a jaxga checkpoint ({error}); it was left as it is. "
-                "Restore it from a copy, delete it or name another file."
-            ) from error
+        return parse(path, file)
+
+
+def parse(path: Path, file: IO[bytes]) -> Archive:
+    """The file's contents, brought up to the present version."""
+    try:
+        version, archive = _parse(file)
+    except Exception as error:  # damage shows as any of a dozen errors of zipfile, json and NumPy
+        raise Damaged(
+            f"{path} is damaged or is not a jaxga checkpoint ({error}); it was left as it is. "
+            "Restore it from a copy, delete it or name another file."
+        ) from error
     if archive is None:
         raise ValueError(
             f"the checkpoint {path} has format version {version}, and this jaxga reads up to {VERSION}; "

@@ -48,6 +48,12 @@ def ended_by_budget(search: Search, codes: Any) -> np.ndarray:
     return np.isin(codes, [status.CAPPED, *(reason.status or 0 for reason in reasons)])
 
 
-def reached_cap(search: Search, state: State) -> bool:
-    """Whether `max_evaluations` may have cut the last generation short."""
-    return bool(state.nfev >= estimate.without_reserve(search.evaluator, search.reserve).limit)
+def reopened(search: Search, state: State, codes: np.ndarray) -> State:
+    """With the status by the present budgets for each run that a budget has ended."""
+    return state.replace(status=np.where(ended_by_budget(search, state.status), codes, state.status))
+
+
+def reached_cap(search: Search, state: State) -> np.ndarray:
+    """For each run, whether `max_evaluations` may have cut the last generation short."""
+    limit = estimate.without_reserve(search.evaluator, search.reserve).limit
+    return np.asarray(state.nfev) >= np.asarray(limit)

@@ -10,12 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxga.checkpoints import best_so_far, budgets
-from jaxga.checkpoints.archive import Archive, as_path, read, write
+from jaxga.checkpoints import best_so_far, budgets, records
+from jaxga.checkpoints.archive import Archive, as_path, write
 from jaxga.checkpoints.identity import difference, difference_at_best, identify, inherit_objects, note_objects
 from jaxga.checkpoints.journal import Journal
-from jaxga.checkpoints.saver import Saver
-from jaxga.checks import MAX_COUNT, is_traced, warn
+from jaxga.checkpoints.saver import Saver, tolerating
+from jaxga.checks import MAX_COUNT, is_traced
 from jaxga.engine import status
 from jaxga.engine.ask_tell import AskTell, each_run
 from jaxga.engine.result import Result
@@ -40,12 +40,12 @@ def save(path: str | os.PathLike[str], search: Search | AskTell, state: State) -
         raise TypeError("save needs concrete values; return the state from jit or vmap, then save it")
     archive.put("state", state)
     try:
-        archive.get("state", _blank(search), np.shape(state.steps))
+        archive.get("state", blank_state(search), np.shape(state.steps))
     except LookupError as error:
         raise ValueError(f"state belongs to another search ({error}); pass the one that made it") from None
     if file.exists():
         inherit_objects(archive, _read_matching(file, archive, [state.seed]))
-    archive.arrays |= _memo_arrays(_core(search))
+    archive.arrays |= memo_arrays(_core(search))
     write(file, archive)
 
 
@@ -67,7 +67,7 @@ class Checkpoint:
         """A new run starts from the first of `keys`. A stored one may have started from any."""
         self._file, self._search, self._identity = as_path("checkpoint", path), search, identify(search)
         self._identity.arrays[_WRITER] = _writer()
-        self._saver, self._started, self._warned = Saver(self._save), False, False
+        self._saver = Saver(tolerating(self._file, self._save))
         self._earlier: State | None = None
         self.journal = Journal(self._saver)
         states = jax.device_get([search.init(key) for key in keys])
@@ -78,22 +78,21 @@ class Checkpoint:
             self._resume(_read_matching(self._file, self._identity, [state.seed for state in states]))
         if self.result is None:
             self._saver.now()
-        self._started = True
 
     def _resume(self, stored: Archive) -> None:
         self.state = _restore(self._file, stored, self._identity, self._search)
         if self.state.steps.ndim:
-            raise _mismatch(self._file, f"it holds a batch of {self.state.steps.size} runs")
+            raise mismatch(self._file, f"it holds a batch of {self.state.steps.size} runs")
         inherit_objects(self._identity, stored)
         self.journal.inherit(stored.arrays)
         if stored.has("result"):
-            result = _fetch(self._file, stored, "result", jax.eval_shape(self._search.result, self.state))
+            result = fetch(self._file, stored, "result", jax.eval_shape(self._search.result, self.state))
             if stored.budgets == self._identity.budgets and result.status not in best_so_far.UNFINISHED:
                 self.result = result
             self._last_result = result.replace(status=np.int32(status.INTERRUPTED), success=np.False_)
         # Under another release, JAX or device a replay would take another path, so the run goes on as it is.
         if stored.has("earlier") and np.array_equal(stored.arrays.get(_WRITER, ()), _writer()):
-            self._earlier = _fetch(self._file, stored, "earlier", self.state)
+            self._earlier = fetch(self._file, stored, "earlier", self.state)
             if self.state.running:
                 self._last_result = self.with_stored_best(jax.device_get(self._search.result(self.state)))
                 self.state, self._earlier = self._earlier, None
@@ -135,24 +134,16 @@ class Checkpoint:
 
     def _save(self) -> None:
         archive = dataclasses.replace(self._identity, arrays=self._identity.arrays | self.journal.arrays())
-        archive.arrays |= _memo_arrays(self._search)
+        archive.arrays |= memo_arrays(self._search)
         for name, tree in [("state", self.state), ("earlier", self._earlier), ("result", self._last_result)]:
             archive.put(name, tree)
-        try:
-            write(self._file, archive)
-        except OSError as error:
-            # A bad place is refused before any work is done. Later, a full disk must not cost the search too.
-            if not self._started:
-                raise
-            if not self._warned:
-                self._warned = True
-                warn(f"the checkpoint {self._file} could not be updated ({error}); it keeps an older state")
+        write(self._file, archive)
 
 
 def stored_dtype(path: Any) -> str | None:
     """That of the search in a file, if there is one."""
     file = as_path("checkpoint", path)
-    return read(file).settings.get("dtype") if file.exists() else None
+    return next(records.latest_first(file))[1].settings.get("dtype") if file.exists() else None
 
 
 def _writer() -> np.ndarray:
@@ -173,58 +164,51 @@ def _memos(search: Search) -> dict[str, Memo]:
     return {f"memo.{each.binding.role}": each.binding.memo for each in host_functions(search.evaluator)}
 
 
-def _memo_arrays(search: Search) -> dict[str, np.ndarray]:
-    parts = ((name, memo.arrays()) for name, memo in _memos(search).items())
+def memo_arrays(search: Search, runs: list[bytes] | None = None) -> dict[str, np.ndarray]:
+    parts = ((name, memo.arrays(runs)) for name, memo in _memos(search).items())
     return {f"{name}.{part}": array for name, arrays in parts for part, array in arrays.items() if array.size}
 
 
-def _blank(search: Search | AskTell) -> State:
+def blank_state(search: Search | AskTell) -> State:
     """The shapes of one run's state."""
     single = search.replace(runs=None) if isinstance(search, AskTell) else search
     return jax.eval_shape(lambda: single.init(0))
 
 
 def _read_matching(file: Path, present: Archive, seeds: Sequence[Any] = ()) -> Archive:
-    stored = read(file)
+    _, stored = next(records.latest_first(file))  # so that the file of a batch is refused as such
     found = difference(stored, present)
     started_from = stored.arrays.get("state.seed", ())
     if found is None and seeds and not any(np.array_equal(started_from, seed) for seed in seeds):
         found = "key differs, or the number of runs"
     if found is not None:
-        raise _mismatch(file, found)
+        raise mismatch(file, found)
     return stored
 
 
-def _fetch(file: Path, stored: Archive, name: str, like: Any, batch: tuple[int, ...] = ()) -> Any:
+def fetch(file: Path, stored: Archive, name: str, like: Any, batch: tuple[int, ...] = ()) -> Any:
     try:
         return stored.get(name, like, batch)
     except LookupError as error:
-        raise _mismatch(file, str(error)) from None
+        raise mismatch(file, str(error)) from None
 
 
 def _restore(file: Path, stored: Archive, present: Archive, search: Search | AskTell) -> State:
     """The stored state, with the status that the present budgets give it."""
     batch = np.shape(stored.arrays.get("state.steps", 0))
     if isinstance(search, AskTell) and search.runs is not None and batch[-1:] != (search.runs,):
-        raise _mismatch(file, f"runs is {batch[-1] if batch else None} there and {search.runs} here")
-    state = _fetch(file, stored, "state", _blank(search), batch)
+        raise mismatch(file, f"runs is {batch[-1] if batch else None} there and {search.runs} here")
+    state = fetch(file, stored, "state", blank_state(search), batch)
     if found := difference_at_best(stored, _core(search), state):
-        raise _mismatch(file, found)
-    for name, memo in _memos(_core(search)).items():
-        if stored.has(name):
-            memo.inherit(*(stored.arrays[f"{name}.{part}"] for part in ("names", "lengths", "entries")))
-    for function in host_functions(_core(search).evaluator):
-        if function.binding.objectives is not None and np.isfinite(state.tally.best.value).all():
-            function.binding.objectives.note(without_spare(state.tally.best.terms).shape[-1])
+        raise mismatch(file, found)
+    inherit_answers(stored, _core(search), state)
     if stored.budgets == present.budgets:
         return state
     codes = np.asarray(each_run(budgets.status_by_budgets, _core(search), state))
     for name, limit in present.budgets.items():
         if limit < stored.budgets.get(name, 0) and np.any(budgets.ended_by_budget(_core(search), codes)):
-            raise _mismatch(file, f"{name} is {stored.budgets[name]:,} there, and {limit:,} is spent already")
-    state = state.replace(
-        status=np.where(budgets.ended_by_budget(_core(search), state.status), codes, state.status)
-    )
+            raise mismatch(file, f"{name} is {stored.budgets[name]:,} there, and {limit:,} is spent already")
+    state = budgets.reopened(_core(search), state, codes)
     if (
         isinstance(search, AskTell)
         and stored.budgets["max_evaluations"] != present.budgets["max_evaluations"]
@@ -233,7 +217,17 @@ def _restore(file: Path, stored: Archive, present: Archive, search: Search | Ask
     return state
 
 
-def _mismatch(file: Path, found: str) -> ValueError:
+def inherit_answers(stored: Archive, search: Search, state: State) -> None:
+    """Tell the host functions what an earlier process has learnt from them."""
+    for name, memo in _memos(search).items():
+        if stored.has(name):
+            memo.inherit(*(stored.arrays[f"{name}.{part}"] for part in ("names", "lengths", "entries")))
+    for function in host_functions(search.evaluator):
+        if function.binding.objectives is not None and np.isfinite(state.tally.best.value).all():
+            function.binding.objectives.note(without_spare(state.tally.best.terms).shape[-1])
+
+
+def mismatch(file: Path, found: str) -> ValueError:
     return ValueError(
         f"the checkpoint {file} belongs to another search: {found}. It was left as it is; "
         "go back to its settings, or name another file to start afresh."

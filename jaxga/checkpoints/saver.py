@@ -3,6 +3,9 @@
 import threading
 import time
 from collections.abc import Callable
+from pathlib import Path
+
+from jaxga.checks import warn
 
 _PAUSE = 1.0  # the least seconds between two saves
 _PAUSE_PER_SAVE = 50  # times the duration of a save, which keeps saving to 2% of the time
@@ -16,11 +19,14 @@ class Saver:
 
     def __init__(self, write: Callable[[], None]) -> None:
         self.lock = threading.RLock()
-        self._write, self._due = write, 0.0
+        self._write = write
+        self._due: float | None = None
         self._timer: threading.Timer | None = None
 
     def soon(self) -> None:
         with self.lock:
+            if self._due is None:  # work that is over within one pause is not worth a first save
+                self._due = time.monotonic() + _PAUSE
             wait = self._due - time.monotonic()
             if wait <= 0:
                 self.now()
@@ -29,11 +35,15 @@ class Saver:
                 self._timer.daemon = True
                 self._timer.start()
 
-    def now(self) -> None:
+    def cancel(self) -> None:
         with self.lock:
             if self._timer is not None:
                 self._timer.cancel()
                 self._timer = None
+
+    def now(self) -> None:
+        with self.lock:
+            self.cancel()
             started = time.monotonic()
             self._write()
             ended = time.monotonic()
@@ -43,3 +53,22 @@ class Saver:
         with self.lock:
             if self._timer is threading.current_thread():  # or else a save has come between
                 self.now()
+
+
+def tolerating(file: Path, write: Callable[[], None], from_the_start: bool = False) -> Callable[[], None]:
+    """A bad place is refused before any work is done. Later, a full disk must not cost the search too."""
+    started, warned = from_the_start, False
+
+    def attempt() -> None:
+        nonlocal started, warned
+        try:
+            write()
+        except OSError as error:
+            if not started:
+                raise
+            if not warned:
+                warned = True
+                warn(f"the checkpoint {file} could not be updated ({error}); it keeps an older state")
+        started = True
+
+    return attempt

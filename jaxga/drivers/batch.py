@@ -2,13 +2,15 @@
 
 import functools
 import itertools
+import os
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxga.drivers.distributed import ProcessGroup
+from jaxga.checkpoints.batch import BatchCheckpoint, Scratch
+from jaxga.drivers.distributed import ProcessGroup, gather, on_every_process
 from jaxga.drivers.jobs import Batch
 from jaxga.drivers.lanes import Lanes
 from jaxga.drivers.placement import core_count, local_devices
@@ -37,6 +39,7 @@ def run_batch(
     supervisor: Supervisor,
     shown: bool,
     callback: UserCallback | None,
+    path: Any = None,
 ) -> Result | None:
     """The results in NumPy arrays, or None if a failure left some runs without one.
 
@@ -45,14 +48,14 @@ def run_batch(
     processes = sorted({device.process_index for device in devices} or {jax.process_index()})
     shares = _divide(range(len(batch)), len(processes))
     own = shares[processes.index(jax.process_index())]
+    checkpoint = None if path is None else _open(path, search, words, batch, devices, processes)
+    rest = local_devices(devices), supervisor, shown, callback, checkpoint
     if len(processes) == 1:
-        return _run_share(search, words, batch, own, local_devices(devices), supervisor, shown, callback)
+        return _run_share(search, words, batch, own, *rest)
     group, result = ProcessGroup(devices, supervisor), None
     try:
         # A process without a share repeats run 0, for the shapes that the exchange needs.
-        result = _run_share(
-            search, words, batch, own or range(1), local_devices(devices), supervisor, shown, callback
-        )
+        result = _run_share(search, words, batch, own or range(1), *rest)
     except Exception as error:  # the others must hear of it, or they would wait for ever
         supervisor.failure = supervisor.failure or error
     except BaseException:
@@ -66,6 +69,27 @@ def run_batch(
     return jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
 
 
+def _open(
+    path: Any, search: Search, words: Any, batch: Batch, devices: Sequence[Any], processes: list[int]
+) -> BatchCheckpoint:
+    """Each process has a file of its own. If one of them is refused, no process starts."""
+    place = processes.index(jax.process_index()), len(processes)
+    checkpoint = on_every_process(
+        lambda: BatchCheckpoint(path, search, words, batch.runs, batch.data, *place), devices
+    )
+    if len(processes) > 1 and not isinstance(path, Scratch):
+        first, *others = gather(checkpoint.file.exists(), devices)
+        if any(others) and not first:  # whoever has deleted it wants none of the old results
+            name = os.fspath(path)
+            raise ValueError(
+                f"the checkpoint {name} is gone, but those of other processes are not; "
+                f"restore it, or delete {name}.1 and the like too"
+            )
+    for function in host_functions(search.evaluator):
+        function.binding.journal = checkpoint.journal
+    return checkpoint
+
+
 def _run_share(
     search: Search,
     words: Any,
@@ -75,8 +99,13 @@ def _run_share(
     supervisor: Supervisor,
     shown: bool,
     callback: UserCallback | None,
+    checkpoint: BatchCheckpoint | None,
 ) -> Result | None:
     workers = _plan(search, words, batch, runs, devices)
+    if checkpoint is not None:
+        for number, share in enumerate(checkpoint.begin(runs, len(workers))):
+            workers[number].resume(checkpoint, number, *share)
+        max(workers, key=lambda worker: worker.has_work).inherit(checkpoint.stored.finished)
     progress = Progress(len(runs), shown, not search.evaluator.objectives, supervisor.clock.compiling)
 
     def tick() -> None:
@@ -89,6 +118,8 @@ def _run_share(
         tick()
     finally:
         progress.close()
+        if checkpoint is not None:
+            checkpoint.close()
 
     finished = [part for worker in workers for part in worker.finished]
     if sum(len(numbers) for numbers, _ in finished) < len(runs):

@@ -7,8 +7,8 @@ the processes first wait for one another elsewhere, then meet at short intervals
 import functools
 import itertools
 import threading
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -16,6 +16,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxga import private_jax
 from jaxga.drivers.supervisor import Supervisor
+
+T = TypeVar("T")
 
 _WORKING, _DONE, _FAILED = range(3)
 _PAUSE = 10.0  # seconds between meetings
@@ -84,6 +86,24 @@ class ProcessGroup:
 
     def _fail(self, trouble: str) -> None:
         self._supervisor.failure = self._supervisor.failure or ExchangeError(trouble)
+
+
+def spans_processes(devices: Sequence[Any]) -> bool:
+    return len({device.process_index for device in devices}) > 1
+
+
+def on_every_process(prepare: Callable[[], T], devices: Sequence[Any]) -> T:
+    """`prepare()`. If it raises on one process, the others raise too, or they would wait for that one."""
+    if not spans_processes(devices):
+        return prepare()
+    try:
+        prepared = prepare()
+    except BaseException:
+        gather(True, devices)
+        raise
+    if any(failed := gather(False, devices)):
+        raise RuntimeError(f"the search could not start on process {np.argmax(failed)}; its error says why")
+    return prepared
 
 
 def gather(tree: Any, devices: Sequence[Any]) -> list[Any]:

@@ -58,7 +58,7 @@ def run_eagerly(
                 binding.journal = None if checkpoint is None else checkpoint.journal
             result = run_single(search, words, placement.local, supervisor, shown, checkpoint, callback)
         else:
-            result = run_batch(search, words, batch, placement.devices, supervisor, shown, callback)
+            result = run_batch(search, words, batch, placement.devices, supervisor, shown, callback, path)
             supervisor.failure = supervisor.failure or batch.failure(bindings)
     finally:
         for each in hosted:

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxga.checkpoints.batch import BatchCheckpoint
+from jaxga.checkpoints.stored_batch import VACANT, Position
 from jaxga.checks import MAX_COUNT
 from jaxga.core.lockstep import count
 from jaxga.core.schedule import Schedule
@@ -23,10 +25,10 @@ from jaxga.drivers.user_callback import UserCallback, most_steps
 from jaxga.engine import status
 from jaxga.engine.result import Result
 from jaxga.engine.search import Search, State, advance_while
+from jaxga.objectives.callback import host_functions
 from jaxga.pytree import select
 from jaxga.tracing.programs import program
 
-_VACANT = -1
 _NARROWING = 8  # the last runs move to this many times fewer lanes
 # Compiling a narrower program costs about as much as stepping through this many bytes.
 _BYTES_PER_COMPILATION = 2**29
@@ -51,9 +53,10 @@ class Lanes:
     ) -> None:
         """It uses fewer than `width` lanes if the compiled programs would take more than `memory` bytes."""
         self.search, self.words = jax.device_put((search, words), device)
-        self.waiting, self.lane_bytes, self.device, self.memory = runs, lane_bytes, device, memory
+        self.lane_bytes, self.device, self.memory = lane_bytes, device, memory
+        self.waiting = np.arange(runs.start, runs.stop)
         self.batch, self._all_have_lanes = batch, len(runs) <= width
-        self.occupants = np.full(width, _VACANT, np.int32)
+        self.occupants = np.full(width, VACANT, np.int32)
         self.finished: list[tuple[np.ndarray, Result]] = []
         self.snapshot = Snapshot()
         self._retired = Snapshot()
@@ -63,11 +66,32 @@ class Lanes:
         self._watched, self._passes, self._shown = runs, 0, 0
         self._seats: Seat | None = None
         self._parked: list[tuple[np.ndarray, State]] = []  # runs under way for which there was no room
+        self._checkpoint: BatchCheckpoint | None = None
+        self._number = 0  # by which the checkpoint knows these lanes
+        self._resumed_at: tuple[int, int] | None = None
+
+    def resume(
+        self, checkpoint: BatchCheckpoint, number: int, waiting: np.ndarray, position: Position | None
+    ) -> None:
+        """Go on within the turn that was broken off, since lanes of another width may round otherwise."""
+        self._checkpoint, self._number, self.waiting = checkpoint, number, waiting
+        if position is not None:
+            self.occupants, self._resumed_at = position.occupants.copy(), position.clock
+            self._state = jax.device_put(position.state, self.device)
+
+    def inherit(self, finished: list[tuple[np.ndarray, Result]]) -> None:
+        """The runs that earlier calls have finished, which the bar and a callback must show too."""
+        self.finished = list(finished)
+        self.snapshot = self._retired = sum((Snapshot.of_results(part) for _, part in finished), Snapshot())
+
+    @property
+    def has_work(self) -> bool:
+        return bool(len(self.waiting) or self._parked or self._is_occupied())
 
     def work(self, supervisor: Supervisor, callback: UserCallback | None, watched: range) -> None:
         """`watched` are the runs of this process, all of which a callback is shown."""
         self._callback, self._watched = callback, watched
-        while self.waiting or self._parked or self._is_occupied():
+        while self.has_work:
             try:
                 self._turn(supervisor)
             except (jax.errors.JaxRuntimeError, MemoryError) as error:
@@ -77,24 +101,34 @@ class Lanes:
 
     def _turn(self, supervisor: Supervisor) -> None:
         """Fill the vacant lanes, and step until enough runs have ended."""
+        clock, self._resumed_at = self._resumed_at, None
+        if clock is None:
+            self._fill()
+        width, self._seats = len(self.occupants), self._seated()
+        if len(self.waiting):
+            # Refilling has a price of its own, so wait until a quarter of the lanes are idle.
+            parts = [(width - max(width // 4, 1), MAX_COUNT)]
+        else:
+            parts = [
+                (width // _NARROWING, MAX_COUNT),
+                (0, _BYTES_PER_COMPILATION // (width * self.lane_bytes)),
+            ]
+        first, elapsed = clock or (0, 0)
+        for part in range(first, len(parts)):
+            self._advance(*parts[part], supervisor, part, elapsed * (part == first))
+        if stopping := supervisor.stopping:
+            self._abandon_waiting()
+        self._retire(interrupted(self._state) if stopping else self._state, supervisor)
+        if not len(self.waiting) and 0 < np.sum(self.occupants != VACANT) <= width // _NARROWING:
+            self._narrow(width // _NARROWING)
+
+    def _fill(self) -> None:
         if self._state is None:
             self._open()
         elif self._parked and not self._is_occupied():
             self._unpark()
         else:
             self._admit()
-        width, self._seats = len(self.occupants), self._seated()
-        if self.waiting:
-            # Refilling has a price of its own, so wait until a quarter of the lanes are idle.
-            self._advance(width - max(width // 4, 1), supervisor)
-        else:
-            self._advance(width // _NARROWING, supervisor)
-            self._advance(0, supervisor, _BYTES_PER_COMPILATION // (width * self.lane_bytes))
-        if stopping := supervisor.stopping:
-            self._abandon_waiting()
-        self._retire(interrupted(self._state) if stopping else self._state)
-        if not self.waiting and 0 < np.sum(self.occupants != _VACANT) <= width // _NARROWING:
-            self._narrow(width // _NARROWING)
 
     def _seated(self) -> Seat:
         return jax.device_put(self.batch.seats(self.occupants, self.search), self.device)
@@ -107,7 +141,7 @@ class Lanes:
         return jax.device_get(finish(self.search, state, seats, lambda own: _finish_lanes(own, state, seats)))
 
     def _is_occupied(self) -> bool:
-        return bool(np.any(self.occupants != _VACANT))
+        return bool(np.any(self.occupants != VACANT))
 
     def _open(self) -> None:
         """Start with as many lanes as fit, by the compiler's own account."""
@@ -126,9 +160,9 @@ class Lanes:
             fitting = max(width * self.memory // needed, 1)
             self.occupants = self.occupants[: 1 << (fitting.bit_length() - 1)]
 
-    def _advance(self, keep: int, supervisor: Supervisor, most: int = MAX_COUNT) -> None:
-        """Step until at most `keep` runs go on, or `most` times."""
-        elapsed, paused = 0, False
+    def _advance(self, keep: int, most: int, supervisor: Supervisor, part: int, elapsed: int) -> None:
+        """Step until at most `keep` runs go on, or until this part of the turn has had `most` passes."""
+        paused = False
         step: Any = host_steps.step_lanes if runs_in_python(self.search) else _step_lanes
         while not paused and elapsed < most and not supervisor.stopping:
             end = min(elapsed + min(self._pace.start(), most_steps(self._callback, self._passes)), most)
@@ -136,16 +170,29 @@ class Lanes:
                 step(self.search, self._state, self._seats, keep, elapsed, end)
             )
             self._pace.finish(int(clock) - elapsed)
-            supervisor.clock.start()
+            if int(clock) > elapsed:  # or a batch that resumes at a pause might never get beyond it
+                supervisor.clock.start()
+                if self._checkpoint is not None and self._is_sound(supervisor, state.tally.halted):
+                    position = Position(self.occupants, state, (part, int(clock)))
+                    self._checkpoint.note(self._number, position, self._state)
             self._passes += int(clock) - elapsed
             self._state, elapsed, paused = state, int(clock), bool(paused)
-            self.snapshot = self._retired + Snapshot.of(state, self.occupants != _VACANT)
+            self.snapshot = self._retired + Snapshot.of(state, self.occupants != VACANT)
             if self._callback is not None and (self._all_have_lanes or self._callback.is_due()):
                 self._show(self._callback)
 
+    def _is_sound(self, supervisor: Supervisor, halted: Any) -> bool:
+        """False if a stop may have cut a host function's block short, which can spoil every lane in it.
+
+        The checkpoint then keeps its last position, and its journal has the answers since.
+        """
+        if not (supervisor.stopping and host_functions(self.search.evaluator)):
+            return True
+        return supervisor.failure is None and not np.any(np.asarray(halted) & (self.occupants != VACANT))
+
     def _show(self, callback: UserCallback) -> None:
         """The runs under way, and those that have ended since the last look."""
-        occupied = self.occupants != _VACANT
+        occupied = self.occupants != VACANT
         rows = self._results(self._state, np.zeros_like(occupied))
         parts, self._shown = self.finished[self._shown :], len(self.finished)
         callback.show_rows(self._watched, self._unbegun, [*parts, (self.occupants[occupied], rows[occupied])])
@@ -158,31 +205,43 @@ class Lanes:
 
     def _abandon_waiting(self) -> None:
         """The runs that never began all get the same result, without taking a lane."""
-        if number := len(self.waiting):
+        begun = self._has_stored_state(self.waiting)
+        if number := int(np.sum(~begun)):
             blank = self._unbegun.replace(status=np.int32(status.INTERRUPTED))
             rows = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (number, *np.shape(leaf))), blank)
-            self.finished.append((np.arange(self.waiting.start, self.waiting.stop), rows))
-            self.waiting = range(0)
+            self.finished.append((self.waiting[~begun], rows))
+            self.waiting = self.waiting[begun]
+
+    def _has_stored_state(self, runs: np.ndarray) -> np.ndarray:
+        return (
+            np.zeros(len(runs), bool) if self._checkpoint is None else self._checkpoint.stored.has_state(runs)
+        )
 
     def _admit(self, blank: State | None = None) -> None:
-        vacant = np.flatnonzero(self.occupants == _VACANT)[: len(self.waiting)]
+        vacant = np.flatnonzero(self.occupants == VACANT)[: len(self.waiting)]
         if len(vacant) == 0:
             return
-        admitted = np.full_like(self.occupants, _VACANT)
+        admitted = np.full_like(self.occupants, VACANT)
         admitted[vacant] = self.waiting[: len(vacant)]
-        runs = np.where(admitted == _VACANT, _VACANT, admitted % (self.batch.runs or 1))
+        runs = np.where(admitted == VACANT, VACANT, admitted % (self.batch.runs or 1))
         state = _admit_runs(self.search, self.words, runs, blank or self._state, blank is not None)
+        if self._checkpoint is not None and (stored := self._has_stored_state(admitted)).any():
+            state = _replace_runs(stored, self._checkpoint.stored.states(admitted), state)
         # Nothing is noted until the device has done it, since it may run out of memory.
         self._state = jax.block_until_ready(state)
         self.occupants[vacant], self.waiting = admitted[vacant], self.waiting[len(vacant) :]
 
-    def _retire(self, state: State) -> None:
-        ended = (np.asarray(state.status) != status.RUNNING) & (self.occupants != _VACANT)
+    def _retire(self, state: State, supervisor: Supervisor) -> None:
+        ended = (np.asarray(state.status) != status.RUNNING) & (self.occupants != VACANT)
         if ended.any():
-            results = self._results(state, ended)[ended]
-            self.finished.append((self.occupants[ended], results))
+            results = self._results(state, ended)
+            by_itself = ended & (np.asarray(state.status) != status.INTERRUPTED)
+            halted = np.asarray(state.tally.halted) | (by_itself & (results.status == status.INTERRUPTED))
+            if self._checkpoint is not None and self._is_sound(supervisor, halted):
+                self._checkpoint.retire(np.where(by_itself, self.occupants, VACANT), state, results)
+            self.finished.append((self.occupants[ended], results[ended]))
             self._retired += Snapshot.of(state, ended)
-            self.occupants[ended] = _VACANT
+            self.occupants[ended] = VACANT
 
     def _halve(self) -> None:
         if self._state is None:
@@ -198,9 +257,11 @@ class Lanes:
 
     def _unpark(self) -> None:
         occupants, state = self._parked.pop()
-        kept, rest = np.split(np.argsort(occupants == _VACANT, kind="stable"), [len(self.occupants)])
-        if np.any(occupants[rest] != _VACANT):
+        kept, rest = np.split(np.argsort(occupants == VACANT, kind="stable"), [len(self.occupants)])
+        if np.any(occupants[rest] != VACANT):
             self._parked.append((occupants[rest], jax.tree.map(lambda rows: rows[rest], state)))
+            if self._checkpoint is not None:
+                self._checkpoint.keep(*self._parked[-1])
         self.occupants = occupants[kept]
         self._state = jax.device_put(jax.tree.map(lambda rows: rows[kept], state), self.device)
 
@@ -212,12 +273,17 @@ def _is_out_of_memory(error: Exception) -> bool:
 @program()
 def _init_lanes(search: Search, words: Array, runs: Array) -> State:
     state = jax.vmap(search.init, (None, 0))(words, runs)
-    return state.replace(status=jnp.where(runs == _VACANT, status.INTERRUPTED, state.status))
+    return state.replace(status=jnp.where(runs == VACANT, status.INTERRUPTED, state.status))
 
 
 @program(main=True)
 def _admit_runs(search: Search, words: Array, runs: Array, state: State, everywhere: Array) -> State:
-    return jax.vmap(select)(everywhere | (runs != _VACANT), _init_lanes(search, words, runs), state)
+    return jax.vmap(select)(everywhere | (runs != VACANT), _init_lanes(search, words, runs), state)
+
+
+@program()
+def _replace_runs(chosen: Array, new: State, old: State) -> State:
+    return jax.vmap(select)(chosen, new, old)
 
 
 @program(main=True)

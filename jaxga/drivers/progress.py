@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxga.engine import status
+from jaxga.engine.result import Result
 from jaxga.engine.search import State
 from jaxga.tracing.compiling import Compiling
 
@@ -50,6 +51,15 @@ class Snapshot:
             return cls()
         index = np.argmin(costs)
         return cls(int(np.sum(codes != status.RUNNING)), int(spent.sum()), (costs[index], values[index]))
+
+    @classmethod
+    def of_results(cls, results: Result) -> "Snapshot":
+        best = (math.inf, math.nan)
+        if np.ndim(results.fun) == 1:  # a front has no best value
+            run = results.best
+            cost = -run.fun if run.maximize else run.fun
+            best = (math.inf if run.violation > 0 else float(cost), float(run.fun))
+        return cls(len(results.status), int(np.sum(results.nfev)), best)
 
     def __add__(self, other: "Snapshot") -> "Snapshot":
         return Snapshot(

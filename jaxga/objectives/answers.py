@@ -89,7 +89,7 @@ class AnswerReader:
             self.values[places, 1:] = fill_slots(constraints, self.values.shape[1] - 1)
 
     def _recall(self, journal: AnswerStore) -> np.ndarray:
-        inputs, values = (self.block.points, self.block.seeds), self.values
+        inputs, values = (self.block.points, self.block.seeds, self.block.data_sets), self.values
         role = self.role if values.shape[1] == 1 else f"{self.role} in {values.shape[1]} numbers"
         self._names = journal.names(role, inputs)
         known = journal.recall(self._names, values)

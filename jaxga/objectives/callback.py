@@ -187,8 +187,7 @@ def serve(
     work = functools.partial(binding.evaluate, block, args, values, flags)
     if question.moment is not None:
         moments = question.moment[lanes]
-        owners = moments[:, :2] if data_sets is None else np.c_[moments[:, :2], data_sets]
-        runs, counts = Memo.names(owners, salt), moments[:, 2].tolist()
+        runs, counts = Memo.runs(moments[:, :2], data_sets, salt), moments[:, 2].tolist()
         work = functools.partial(binding.recall, runs, counts, block, args, values, flags)
     if binding.delegate is None:
         work()

@@ -28,6 +28,10 @@ class Memo:
     def names(rows: np.ndarray, salt: bytes = b"") -> list[bytes]:
         return [hashlib.blake2b(salt + row.tobytes(), digest_size=_NAME_BYTES).digest() for row in rows]
 
+    @staticmethod
+    def runs(seeds: np.ndarray, data_sets: np.ndarray | None, salt: bytes = b"") -> list[bytes]:
+        return Memo.names(seeds if data_sets is None else np.c_[seeds, data_sets], salt)
+
     def begin(self, run: bytes) -> None:
         """The run starts afresh, and the function may have changed."""
         self._bytes -= sum(map(_size, self._runs.pop(run, {}).values()))
@@ -56,12 +60,12 @@ class Memo:
             if not oldest:
                 self._runs.popitem(last=False)
 
-    def arrays(self) -> dict[str, np.ndarray]:
-        """For a checkpoint, which may ask while the search goes on."""
+    def arrays(self, runs: list[bytes] | None = None) -> dict[str, np.ndarray]:
+        """Of some runs or of all, for a checkpoint, which may ask while the search goes on."""
         rows = [
             (run + point, entry)
-            for run, own in list(self._runs.items())
-            for point, entry in list(own.items())
+            for run in (list(self._runs) if runs is None else runs)
+            for point, entry in list(self._runs.get(run, collections.OrderedDict()).items())
         ]
         return {
             "names": np.frombuffer(b"".join(name for name, _ in rows), np.uint8),

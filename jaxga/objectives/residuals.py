@@ -62,10 +62,11 @@ class ResidualReader(AnswerReader):
 
     def _recall(self, journal: AnswerStore) -> np.ndarray:
         known = super()._recall(journal)
-        self._gap_names = journal.names("gaps", self.block.points)
+        inputs = self.block.points, self.block.data_sets
+        self._gap_names = journal.names("gaps", inputs)
         journal.recall(self._gap_names, self._gaps)
         if self._whole:
-            self._vector_names = journal.names("each residual", self.block.points)
+            self._vector_names = journal.names("each residual", inputs)
             for place in np.flatnonzero(known).tolist():
                 self._vectors[place] = np.zeros(int(self.values[place, 1]))
                 known[place] = journal.recall(self._vector_names[[place]], self._vectors[place][None])[0]

@@ -435,8 +435,6 @@ def test_save_and_load_continue_a_loop_of_ones_own(path):
 
 def test_what_cannot_be_saved_says_so(path):
     search = jaxga.search(rastrigin, **settings())
-    with pytest.raises(ValueError, match="checkpoint holds one run, got runs=2"):
-        run(path, runs=2)
     with pytest.raises(ValueError, match="checkpoint cannot be written under jit"):
         jax.jit(lambda: run(path))()
     with pytest.raises(TypeError, match="checkpoint must be a file name"):

@@ -1,22 +1,22 @@
 """Independent restarts of any algorithm, and the evidence that they give."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxga.algorithms.evidence import KEPT, Evidence, Optima
+from jaxga.algorithms.restart_loop import Keys, LoopState, Restart, RestartLoop
 from jaxga.checks import check_count, check_instance, check_number
 from jaxga.core.algorithm import BETWEEN, Algorithm
 from jaxga.core.evaluator import Best, Evaluator, Tally
 from jaxga.core.lockstep import only_if
-from jaxga.core.method import Method, proposes
+from jaxga.core.method import proposes
 from jaxga.core.observation import rounding
-from jaxga.core.population import Population
 from jaxga.core.request import Outcome, Request
 from jaxga.core.rule import initial_state
-from jaxga.pytree import Count, Module, Scalar, select
+from jaxga.pytree import Count, Scalar, select
 from jaxga.spaces import Space
 from jaxga.spaces.discrete import ranks
 from jaxga.stop import Agreement, Observation, Rule
@@ -30,21 +30,9 @@ _LUCK_PER_RESOLUTION = 9
 FIRST_REPEATED_GROWTH = 2  # the first two restarts use different settings, so that a bias of either shows
 
 
-class _Keys(NamedTuple):
-    """The uses of a generation's key."""
+class WatchedRestart(Restart):
+    """A restart with the rule that will end it, and what that rule is shown."""
 
-    restart: Array
-    step: Array
-    rule: Array
-    finish: Array
-
-    @classmethod
-    def of(cls, key: Array) -> "_Keys":
-        return cls(*jax.random.split(key, 4))
-
-
-class Restart(Module):
-    algorithm: Any
     rule: Any
     best: Best
     generation: Array
@@ -52,10 +40,8 @@ class Restart(Module):
     typical: Array  # the median cost of the first population
 
 
-class RestartsState(Module):
-    restart: Restart
-    # The restart is over. It is replaced only in the next step, so that rules still see its members.
-    ended: Array
+class RestartsState(LoopState):
+    restart: WatchedRestart
     optima: Optima
     completed: Array
     growth: Array  # how many times the algorithm has been asked for a larger population
@@ -65,7 +51,7 @@ class RestartsState(Module):
     retesting: Array | None
 
 
-class Restarts(Method):
+class Restarts(RestartLoop):
     """Runs `algorithm` repeatedly from fresh populations, until `stop.Agreement` is satisfied.
 
     Attributes:
@@ -77,7 +63,6 @@ class Restarts(Method):
             that this shows.
     """
 
-    algorithm: Algorithm
     until: Rule | None = None
     confirmations: Count = 1
     tolerance: Scalar = 1e-6
@@ -105,9 +90,6 @@ class Restarts(Method):
     def block_size(self, space: Space) -> int | None:
         return None if self._until.samples else self.algorithm.block_size(space)
 
-    def rhythm(self) -> Count:
-        return self.algorithm.rhythm()
-
     @property
     def _ends_between_tasks(self) -> bool:
         """False for nested `Restarts`. There a restart can end at any step, so steps are not split up."""
@@ -118,9 +100,6 @@ class Restarts(Method):
 
     def rare_tasks(self) -> frozenset[int]:
         return self.algorithm.rare_tasks() if self._ends_between_tasks else frozenset()
-
-    def members(self, state: RestartsState) -> Population:
-        return self.algorithm.members(state.restart.algorithm)
 
     def signals(self, state: RestartsState) -> dict[str, Array]:
         optima, leader = state.optima, state.optima.leader
@@ -156,24 +135,8 @@ class Restarts(Method):
             proposes(self.algorithm) and not isinstance(self.algorithm, Restarts) and not self._until.samples
         )
 
-    @property
-    def has_stages(self) -> bool:
-        return isinstance(self.algorithm, Method) and self.algorithm.has_stages
-
-    @property
-    def _method(self) -> Method:
-        assert isinstance(self.algorithm, Method)
-        return self.algorithm
-
-    def prepare(self, state: RestartsState, tally: Tally, key: Array, evaluator: Evaluator) -> RestartsState:
-        state = self._restarted(state, tally, key, evaluator)
-        restart, key = state.restart, _Keys.of(key).step
-        inner = self._method.prepare(restart.algorithm, _own_tally(restart, tally), key, evaluator)
-        return state.replace(restart=restart.replace(algorithm=inner))
-
     def propose(self, state: RestartsState, tally: Tally, key: Array, evaluator: Evaluator) -> Request:
-        own = _own_tally(state.restart, tally)
-        request = self._method.propose(state.restart.algorithm, own, _Keys.of(key).step, evaluator)
+        request = super().propose(state, tally, key, evaluator)
         if state.retesting is not None:
             first = jnp.arange(len(request.genomes)) == 0
             genomes = jnp.where(
@@ -181,27 +144,41 @@ class Restarts(Method):
             )
             valid = jnp.where(state.retesting, first, True if request.valid is None else request.valid)
             request = request.replace(genomes=genomes, valid=valid)
-        return request.replace(notes=(request.notes, own.best.constraints))
+        return request.replace(notes=(request.notes, self._shown(state.restart, tally).best.constraints))
 
     def update(
         self, state: RestartsState, request: Request, outcome: Outcome, tally: Tally, evaluator: Evaluator
     ) -> RestartsState:
-        (notes, constraints), restart = request.notes, state.restart
-        own = tally.replace(best=outcome.improved(restart.best.replace(constraints=constraints), tally))
-        inner = self._method.update(restart.algorithm, request.replace(notes=notes), outcome, own, evaluator)
-        own = own.replace(active=self._method.completes(restart.algorithm, inner, own, evaluator))
-        advanced, fired = self._advanced(restart, inner, own, outcome.spent, evaluator)
+        # The state holds no constraints of the restart's best point, and this outcome may replace the run's.
+        notes, constraints = request.notes
+        restart = state.restart.replace(best=state.restart.best.replace(constraints=constraints))
+        state, request = state.replace(restart=restart), request.replace(notes=notes)
+        return super().update(state, request, outcome, tally, evaluator)
+
+    def _shown(self, restart: WatchedRestart, tally: Tally, outcome: Outcome | None = None) -> Tally:
+        """A restart is shown only its own best point, so that it is independent of the others."""
+        if outcome is not None:
+            return tally.replace(best=outcome.improved(restart.best, tally))
+        is_shared = restart.best.cost == tally.best.cost
+        constraints = jax.tree.map(lambda known: jnp.where(is_shared, known, jnp.nan), tally.best.constraints)
+        return tally.replace(best=restart.best.replace(constraints=constraints))
+
+    def _judged(
+        self, state: RestartsState, inner: Any, outcome: Outcome, tally: Tally, evaluator: Evaluator
+    ) -> RestartsState:
+        restart = state.restart.replace(best=state.restart.best.replace(constraints=None))
+        advanced, fired = self._advanced(restart, inner, tally, outcome.spent, evaluator)
         if state.retesting is not None:
             advanced, fired = select(state.retesting, restart, advanced), fired | state.retesting
-        return self._concluded_if(fired, state.replace(restart=advanced), outcome.costs[0], own, evaluator)
+        return self._concluded_if(fired, state.replace(restart=advanced), outcome.costs[0], tally, evaluator)
 
     def step(self, state: RestartsState, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[Any, Tally]:
         if self._evaluates_once:
             return super().step(state, tally, key, evaluator)
         # The same sequence, around an algorithm or a rule that calls the evaluator itself.
-        state, keys = self._restarted(state, tally, key, evaluator), _Keys.of(key)
+        state, keys = self._restarted(state, tally, key, evaluator), Keys.of(key)
         restart, retesting = state.restart, jnp.bool_(False) if state.retesting is None else state.retesting
-        own = _own_tally(restart, tally).replace(active=tally.active & ~retesting)
+        own = self._shown(restart, tally).replace(active=tally.active & ~retesting)
         inner, own = self.algorithm.step(restart.algorithm, own, keys.step, evaluator)
         rule = restart.rule
         if self._until.samples:
@@ -225,30 +202,19 @@ class Restarts(Method):
         improved = (own.best.cost < best.cost) | ((tally.evaluations == 0) & (own.evaluations > 0))
         return state, own.replace(best=select(improved, own.best, best))
 
-    def _retest(self, _: Array, tally: Tally, restart: Restart, evaluator: Evaluator) -> tuple[Array, Tally]:
+    def _retest(
+        self, _: Array, tally: Tally, restart: WatchedRestart, evaluator: Evaluator
+    ) -> tuple[Array, Tally]:
         costs, tally = evaluator(tally, self._end_of(restart)[0][None])
         return costs[0], tally
 
-    def _restarted(
-        self, state: RestartsState, tally: Tally, key: Array, evaluator: Evaluator
-    ) -> RestartsState:
-        """Replace a restart that has ended with a fresh one."""
-
-        def fresh(ended: Restart) -> Restart:
-            space = evaluator.space.without_starts()  # x0 belongs to the first restart alone
-            inner = self.algorithm.restart(
-                _Keys.of(key).restart, space, state.growth, jnp.min(state.optima.costs)
-            )
-            return self._new_restart(self.algorithm.carry_over(inner, ended.algorithm), space)
-
-        due = evaluator.schedule.allows(BETWEEN, state.ended & tally.active & ~tally.halted)
-        return state.replace(
-            restart=only_if(due, fresh, state.restart), ended=state.ended & ~jnp.asarray(due)
-        )
+    def _next_restart(self, state: RestartsState, key: Array, space: Space) -> WatchedRestart:
+        inner = self.algorithm.restart(key, space, state.growth, jnp.min(state.optima.costs))
+        return self._new_restart(self.algorithm.carry_over(inner, state.restart.algorithm), space)
 
     def _advanced(
-        self, restart: Restart, inner: Any, tally: Tally, spent: Array, evaluator: Evaluator
-    ) -> tuple[Restart, Array]:
+        self, restart: WatchedRestart, inner: Any, tally: Tally, spent: Array, evaluator: Evaluator
+    ) -> tuple[WatchedRestart, Array]:
         """The restart after a step of its algorithm, and whether its rule has fired."""
         evaluations = restart.evaluations + spent
         seen = self._observe(inner, tally.best, restart.generation, evaluations, evaluator.sign)
@@ -262,7 +228,7 @@ class Restarts(Method):
                 tally.active, passed, (restart.rule, restart.generation, restart.typical, jnp.bool_(False))
             )
         rule, generation, typical, fired = passed
-        return Restart(
+        return WatchedRestart(
             inner, rule, tally.best.replace(constraints=None), generation, evaluations, typical
         ), fired
 
@@ -281,7 +247,7 @@ class Restarts(Method):
         completed, ended = state.completed + concluded, state.ended | concluded
         return RestartsState(restart, ended, optima, completed, growth, rugged, distant_rival, retesting)
 
-    def _end_of(self, restart: Restart) -> tuple[Array, Array]:
+    def _end_of(self, restart: WatchedRestart) -> tuple[Array, Array]:
         """The genome at which a restart has ended, and its cost."""
         signals = self.algorithm.signals(restart.algorithm)
         return signals.get("optimum", restart.best.genome), signals.get("cost", restart.best.cost)
@@ -314,7 +280,7 @@ class Restarts(Method):
             generation, evaluations, best.cost, members.costs, members.genomes, sign, feasible, signals
         )
 
-    def _new_restart(self, inner: Any, space: Space) -> Restart:
+    def _new_restart(self, inner: Any, space: Space) -> WatchedRestart:
         genome, worst, none = (
             jnp.zeros(space.size, space.dtype),
             jnp.asarray(jnp.inf, space.dtype),
@@ -322,9 +288,11 @@ class Restarts(Method):
         )
         best = Best(worst, genome, space.decode(genome), worst, jnp.zeros_like(worst))
         rule = initial_state(self._until, self._observe(inner, best, none, none, 1))
-        return Restart(inner, rule, best, none, none, best.cost)
+        return WatchedRestart(inner, rule, best, none, none, best.cost)
 
-    def _conclude(self, found: Any, restart: Restart, again: Array | None, evaluator: Evaluator) -> Any:
+    def _conclude(
+        self, found: Any, restart: WatchedRestart, again: Array | None, evaluator: Evaluator
+    ) -> Any:
         before, growth, _, retesting = found
         reported, (genome, cost) = self.algorithm.signals(restart.algorithm), self._end_of(restart)
         descent = jnp.where(evaluator.is_feasible(restart.typical), restart.typical - cost, 0)
@@ -353,10 +321,3 @@ class Restarts(Method):
         missed = optima.hits[optima.leader] <= before.hits[before.leader]
         doubted = ~retesting & missed & (jnp.abs(cost - jnp.min(before.costs)) < _NEAR_MISS * descent)
         return *select(doubted, found[:3], concluded), doubted
-
-
-def _own_tally(restart: Restart, tally: Tally) -> Tally:
-    """A restart is shown only its own best point, so that it is independent of the others."""
-    is_shared = restart.best.cost == tally.best.cost
-    constraints = jax.tree.map(lambda values: jnp.where(is_shared, values, jnp.nan), tally.best.constraints)
-    return tally.replace(best=restart.best.replace(constraints=constraints))

@@ -14,6 +14,7 @@ from jaxga.auto.converge import Converge
 from jaxga.auto.descend import Descend
 from jaxga.auto.exhaust import Exhaust
 from jaxga.auto.explore import Explore
+from jaxga.auto.front.phases import FrontPhases
 from jaxga.auto.front.restarts import FrontRestarts
 from jaxga.auto.front.scalarised import starting_at
 from jaxga.auto.guess import Guess
@@ -81,9 +82,8 @@ class Auto(Algorithm):
     def specialize(self, evaluator: Evaluator) -> Algorithm:
         space = evaluator.space
         if evaluator.objectives:
-            return FrontRestarts.of(
-                _scalarised_recipe(evaluator), self.confirmations, self.workers, evaluator
-            )
+            phases = FrontPhases.of(_scalarised_recipe(evaluator), self.workers, evaluator)
+            return FrontRestarts(phases, self.confirmations)
         if space.size > MAX_GENES:
             members = self.workers * -(-GA().population // self.workers)
             ga = GA(members, polish=_gradient_descent(evaluator))

@@ -189,6 +189,19 @@ def _from_version_3(settings: Settings, arrays: Arrays) -> None:
             settings[owner] = _RENAMED_CLASSES[settings[owner]]
     _rename_fields(settings)
     _rename_fields(arrays)
+    if settings.get("algorithm") == "FrontRestarts" and settings.get("algorithm.stages") == "Stages":
+        _front_into_restart_loop(settings, arrays)
+
+
+def _front_into_restart_loop(settings: Settings, arrays: Arrays) -> None:
+    """A front's phases become the algorithm within a loop of restarts."""
+    settings["algorithm.algorithm"] = "FrontPhases"
+    for name in ("stages", "block", "objectives", "constraints"):
+        settings[f"algorithm.algorithm.{name}"] = settings.pop(f"algorithm.{name}")
+    for root in [path.removesuffix("verdict.misses") for path in arrays if path.endswith(".verdict.misses")]:
+        old = {path.removeprefix(root): arrays.pop(path) for path in list(arrays) if path.startswith(root)}
+        arrays.update({f"{root}restart.algorithm.{path}": array for path, array in old.items()})
+        arrays[f"{root}ended"] = np.zeros_like(old["exhausted"])
 
 
 def _rename_fields(entries: dict[str, Any]) -> None:

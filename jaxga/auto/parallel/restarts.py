@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxga import random
 from jaxga.algorithms.blocks import default_block
-from jaxga.algorithms.restarts import Restart, Restarts, RestartsState
+from jaxga.algorithms.restarts import Restarts, RestartsState, WatchedRestart
 from jaxga.auto.findings import Findings
 from jaxga.auto.parallel.levels import LOCAL_ONLY, VACANT, LevelSchedule, earlier_copies, shares
 from jaxga.auto.parallel.orders import Orders, round_of, with_answers
@@ -35,7 +35,7 @@ _SPARE_PASSES = 4  # for steps that evaluate nothing
 class Job(Module):
     """One running restart. In `ParallelState`, each array has a row for every job."""
 
-    restart: Restart
+    restart: WatchedRestart
     orders: Orders
     seed: Array
     level: Array
@@ -197,8 +197,8 @@ class ParallelRestarts(Restarts):
         return lax.while_loop(lambda carry: carry[5], one_pass, start)[:2]
 
     def _step_of(
-        self, job: Job, restart: Restart, place: Array, tally: Tally, evaluator: Evaluator
-    ) -> tuple[Restart, Array, Orders, Array, Tally]:
+        self, job: Job, restart: WatchedRestart, place: Array, tally: Tally, evaluator: Evaluator
+    ) -> tuple[WatchedRestart, Array, Orders, Array, Tally]:
         """One step of a restart, using the answers in its orders. Its tally halts if an answer is missing."""
         unknown = jax.tree.map(lambda values: jnp.full_like(values, jnp.nan), tally.best.constraints)
         # A stage can take over the search only if nothing has been evaluated yet.

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 _BARRIER_HOLDS = jax.__version_info__ >= (0, 12)
@@ -13,6 +14,8 @@ def compute_once(array: Array) -> Array:
     XLA takes plain arithmetic for free and copies it into each consumer. That multiplies compile time,
     and repeats a draw that belongs to a whole genome for each of its genes.
     """
+    if array.dtype == bool:
+        return compute_once(array.astype(np.int32)) > 0
     if _BARRIER_HOLDS:
         return lax.optimization_barrier(array)
     # Older CPU compilers drop the barrier but do not copy a division, and cannot see that this one is by 1.

@@ -45,6 +45,14 @@ def pytest_configure(config):
         os.environ.pop("JAXGA_CACHE", None)
 
 
+@pytest.fixture(autouse=True, scope="session")
+def no_spare_core():
+    """The workers fill the cores already, so no program is compiled before it is needed."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("jaxga.drivers.host_loop.has_spare_core", lambda: False)
+        yield
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):

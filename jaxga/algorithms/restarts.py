@@ -98,8 +98,8 @@ class Restarts(RestartLoop):
     def pending_tasks(self, state: RestartsState) -> Array | None:
         return self.algorithm.pending_tasks(state.restart.algorithm) if self._ends_between_tasks else None
 
-    def rare_tasks(self) -> frozenset[int]:
-        return self.algorithm.rare_tasks() if self._ends_between_tasks else frozenset()
+    def late_tasks(self) -> frozenset[int]:
+        return self.algorithm.late_tasks() if self._ends_between_tasks else frozenset()
 
     def signals(self, state: RestartsState) -> dict[str, Array]:
         optima, leader = state.optima, state.optima.leader

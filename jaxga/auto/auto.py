@@ -171,10 +171,12 @@ def recipe(evaluator: Evaluator, workers: int = 1) -> Stages:
     opening_stages = ["converge"] * cma_opens + ["de", "ga"]
     if fitted:  # local searches find the optimum, and populations check it
         opening_stages = ["multistart", "de", "multistart", "converge"]
-    rare = {"retest", "hop", "cliff", "kick"}
+    late = {"retest", "hop", "cliff", "kick"}
     if "multistart" in stages:
-        rare |= {"de", "converge"}
-    return Stages.of(stages, opening_stages, budget, "multistart", "guess", rare)
+        late |= {"de", "converge"}
+    elif evaluator.is_costly and not space.is_real:  # a host search compiles its two programs side by side
+        late |= {"converge", "anneal", "sqp"}
+    return Stages.of(stages, opening_stages, budget, "multistart", "guess", late)
 
 
 def _scalarised_recipe(evaluator: Evaluator) -> Stages:

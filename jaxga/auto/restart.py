@@ -77,7 +77,7 @@ class Stages(Method):
         opening_stages: The stages that take turns to open a restart. Each round has larger populations.
         unimodal_opening: The stage that opens a restart instead, while the objective appears unimodal.
         first_opening: The stage that opens the first restart.
-        rare: The stages that a smooth, unimodal objective never reaches.
+        late: The stages that one run compiles as a second program. An easy problem may never reach them.
     """
 
     stages: tuple[Stage, ...]
@@ -86,7 +86,7 @@ class Stages(Method):
     opening_stages: tuple[str, ...] = static()
     unimodal_opening: str | None = static()
     first_opening: str | None = static()
-    rare: frozenset[str] = static()
+    late: frozenset[str] = static()
 
     follows_from_problem: ClassVar[bool] = True
 
@@ -98,19 +98,19 @@ class Stages(Method):
         budget: Count = _MOST_BUDGET,
         unimodal_opening: str | None = None,
         first_opening: str | None = None,
-        rare: Iterable[str] = (),
+        late: Iterable[str] = (),
     ) -> "Stages":
         """Names of opening stages that are not in `stages` are ignored."""
         unimodal, first = (name if name in stages else None for name in (unimodal_opening, first_opening))
         turns = tuple(name for name in opening_stages if name in stages)
         return cls(
-            tuple(stages.values()), budget, tuple(stages), turns, unimodal, first or unimodal, frozenset(rare)
+            tuple(stages.values()), budget, tuple(stages), turns, unimodal, first or unimodal, frozenset(late)
         )
 
     def without(self, *names: str) -> "Stages":
         kept = {name: stage for name, stage in self._named() if name not in names}
         return self.of(
-            kept, self.opening_stages, self.budget, self.unimodal_opening, self.first_opening, self.rare
+            kept, self.opening_stages, self.budget, self.unimodal_opening, self.first_opening, self.late
         )
 
     def _named(self) -> Iterator[tuple[str, Stage]]:
@@ -163,8 +163,8 @@ class Stages(Method):
         working = [state.is_working(name) for name in self.names]
         return jnp.stack([~_any(working), *working])
 
-    def rare_tasks(self) -> frozenset[int]:
-        return frozenset(task for task, name in enumerate(self.names, BETWEEN + 1) if name in self.rare)
+    def late_tasks(self) -> frozenset[int]:
+        return frozenset(task for task, name in enumerate(self.names, BETWEEN + 1) if name in self.late)
 
     def finalists(self, state: StagesState) -> Array:
         centre, genomes = state.findings.part(lambda findings: (findings.centre, findings.members.genomes))
@@ -244,9 +244,7 @@ class Stages(Method):
                 slots[name], findings = only_if(request.notes[name].working, learn, (slots[name], findings))
         state = StagesState(slots, findings)
         done = _any(jnp.logical_and(*state.flags(name)) for name in self.names)
-        handing = evaluator.schedule.allows(
-            BETWEEN, compute_once((done & outcome.active).astype(np.int32)) > 0
-        )
+        handing = evaluator.schedule.allows(BETWEEN, compute_once(done & outcome.active))
         return only_if(handing, lambda state: self._hand_over(state, tally.best, evaluator), state)
 
     def _hand_over(self, state: StagesState, best: Best, evaluator: Evaluator) -> StagesState:
@@ -262,12 +260,16 @@ class Stages(Method):
         packed = jax.tree.map(compute_once, repack_findings(findings))
         findings = packed.unpacked()
 
-        slots, vacant = {}, findings.cost < jnp.inf  # a restart without a finite value cannot continue
-        vacant &= findings.start_point.pending | findings.stalled | (findings.spent < findings.budget)
-        for name, stage in self._named():
-            chosen = vacant & stage.is_due(states[name], findings, evaluator)
+        goes_on = findings.cost < jnp.inf  # a restart without a finite value cannot continue
+        goes_on &= findings.start_point.pending | findings.stalled | (findings.spent < findings.budget)
+        slots, first_due = {}, jnp.int32(-1)
+        for place, (name, stage) in reversed(list(enumerate(self._named()))):
+            first_due = jnp.where(stage.is_due(states[name], findings, evaluator), place, first_due)
+        first_due = compute_once(jnp.where(goes_on, first_due, -1))
+        for place, (name, stage) in enumerate(self._named()):
+            chosen = first_due == place
             own = select(chosen, stage.begin(states[name], findings, evaluator), states[name])
-            slots[name], vacant = repackers[name](Slot(own, chosen)), vacant & ~chosen
+            slots[name] = repackers[name](Slot(own, chosen))
         return StagesState(slots, packed)
 
 

@@ -87,7 +87,7 @@ class Algorithm(Module):
         """
         return None
 
-    def rare_tasks(self) -> frozenset[int]:
+    def late_tasks(self) -> frozenset[int]:
         """Those that an easy problem never reaches, and that need not be compiled before one is due."""
         return frozenset()
 

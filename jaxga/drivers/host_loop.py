@@ -4,12 +4,14 @@ The step holds nothing of the user's function, so it serves all objectives and i
 """
 
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxga.drivers.placement import core_count
 from jaxga.drivers.questions import Questions, answers_in
 from jaxga.drivers.summary import Summary, schedule_of
 from jaxga.drivers.supervisor import Supervisor
@@ -19,14 +21,14 @@ from jaxga.packing import Packed
 from jaxga.tracing.programs import Executable, program
 
 _SMALL = 4_096  # entries of an array that is cheaper to copy than to pass by itself
-_SMALL_MODEL = 8  # variables; with more, fitting the model of the rare stages needs optimised code
+_SMALL_MODEL = 8  # variables; with more, fitting the model of the late stages needs optimised code
 
 
 class _Position(NamedTuple):
     """Where the loop is. It is replaced in one assignment, so Ctrl-C cannot leave it half changed."""
 
     state: Packed
-    rare: bool = False  # which of the two programs has made the proposal
+    late: bool = False  # which of the two programs has made the proposal
     asked: Any = None  # its request and its order
     summary: Any = None
     questions: Any = None
@@ -41,6 +43,7 @@ class HostLoop:
     ) -> None:
         self._search = jax.device_put(Packed.of(jax.device_get(search), _SMALL))
         self._supervisor, self._tick = supervisor, tick
+        self._has_late_tasks = bool(search.algorithm.late_tasks())
         self._now = _Position(Packed.of(jax.device_get(state), _SMALL))
         self._programs: dict[bool, tuple[Executable, Packed, Any]] = {}
 
@@ -50,10 +53,10 @@ class HostLoop:
 
     def advance(self) -> Summary:
         """Make one pass of a running run."""
-        while (now := self._now).summary is None or now.summary.rare != now.rare:
-            rare = now.summary is not None and not now.rare
-            _, asked, replies = self._program(rare)
-            self._step(rare, asked, replies, answered=False)
+        while (now := self._now).summary is None or now.summary.late != now.late:
+            late = now.summary is not None and not now.late
+            _, asked, replies = self._program(late)
+            self._step(late, asked, replies, answered=False)
         self._answer()
         return self._now.summary
 
@@ -65,49 +68,70 @@ class HostLoop:
     def _answer(self) -> None:
         while len((now := self._now).replies) < len(now.questions.each):
             self._now = now._replace(replies=(*now.replies, now.questions.next_reply(now.replies)))
-        self._step(now.rare, now.asked, now.replies, answered=True)
+        self._step(now.late, now.asked, now.replies, answered=True)
 
-    def _step(self, rare: bool, asked: Packed, replies: Any, answered: bool) -> None:
-        state, asked, news = self._programs[rare][0](
+    def _step(self, late: bool, asked: Packed, replies: Any, answered: bool) -> None:
+        state, asked, news = self._programs[late][0](
             self._search, self._now.state, asked, replies, np.bool_(answered)
         )
         on_host = Packed(tuple(map(np.asarray, news.arrays)), news.structure, news.places)
-        self._now = _Position(state, rare, asked, *on_host.unpacked())
+        self._now = _Position(state, late, asked, *on_host.unpacked())
 
-    def _program(self, rare: bool) -> tuple[Executable, Packed, Any]:
+    def _program(self, late: bool) -> tuple[Executable, Packed, Any]:
         """The step, and the blank inputs with which it makes its first proposal."""
-
-        def fetch(rare: bool) -> None:
-            asked, replies = jax.device_get(_blanks(rare, self._search, self._now.state))
-            step = _step.executable(rare, self._search, self._now.state, asked, replies, np.False_)
-            self._programs[rare] = step, asked, replies
-
-        if rare not in self._programs:
-            # Loading takes long enough to be worth a second core.
-            stored = (_blanks.waits_on_disk(each, self._search, self._now.state) for each in (False, True))
-            jobs = [functools.partial(fetch, each) for each in ((False, True) if all(stored) else (rare,))]
-            self._supervisor.run(jobs, self._tick)  # this thread stays free for the bar and Ctrl-C
-        if rare not in self._programs:
+        if late not in self._programs:
+            self._supervisor.run(self._fetching(late), self._tick)  # this thread serves the bar and Ctrl-C
+        if late not in self._programs:
             assert self._supervisor.failure is not None
             raise self._supervisor.failure
-        return self._programs[rare]
+        return self._programs[late]
+
+    def _fetching(self, late: bool) -> list[Callable[[], None]]:
+        """The jobs that compile or load a program. A second core makes the other one in the same time."""
+        search, state, traced = self._search, self._now.state, threading.Event()
+        is_stored = _blanks.waits_on_disk(True, search, state)
+
+        def fetch(late: bool) -> None:
+            try:
+                asked, replies = jax.device_get(_blanks(late, search, state))
+                step = _step.executable(late, search, state, asked, replies, np.False_, traced=traced)
+                self._programs[late] = step, asked, replies
+            finally:
+                traced.set()
+
+        def fetch_late_too() -> None:
+            if not is_stored:
+                traced.wait()  # two threads would trace no faster, and XLA would start later
+            if not self._supervisor.stopping:
+                fetch(True)
+
+        own = functools.partial(fetch, late)
+        if late or not self._has_late_tasks or not has_spare_core() or _blanks.has_run(late, search, state):
+            return [own]
+        takes_longer = _has_little_arithmetic(False, search) and not _has_little_arithmetic(True, search)
+        return [own] if takes_longer and not is_stored else [own, fetch_late_too]
 
 
-def _has_little_arithmetic(rare: bool, search: Packed, *_: Any) -> bool:
+def has_spare_core() -> bool:
+    return core_count() > 1
+
+
+def _has_little_arithmetic(late: bool, search: Packed, *_: Any) -> bool:
     own = jax.device_get(search).unpacked()
-    return has_little_arithmetic(own) and not (rare and own.evaluator.space.size > _SMALL_MODEL)
+    space = own.evaluator.space
+    return has_little_arithmetic(own) and not (late and space.is_real and space.size > _SMALL_MODEL)
 
 
 @program(0)  # so that it is traced once for both programs below
-def _proposal(rare: bool, search: Search, state: State) -> tuple[OpenGeneration, Questions]:
-    pending = proposal(search, state, schedule_of(search, state, rare))
+def _proposal(late: bool, search: Search, state: State) -> tuple[OpenGeneration, Questions]:
+    pending = proposal(search, state, schedule_of(search, state, late))
     return pending, Questions.of(search.evaluator, state.tally, pending.request, pending.order)
 
 
 @program(0, main=True, unoptimized=_has_little_arithmetic)
-def _blanks(rare: bool, search: Packed, state: Packed) -> tuple[Packed, tuple[Reply, ...]]:
+def _blanks(late: bool, search: Packed, state: Packed) -> tuple[Packed, tuple[Reply, ...]]:
     """Stored like a step, it tells a later process the shapes of a step's inputs without any tracing."""
-    pending, questions = _proposal.eval_shape(rare, search.unpacked(), state.unpacked())
+    pending, questions = _proposal.eval_shape(late, search.unpacked(), state.unpacked())
     asked = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), (pending.request, pending.order))
     rows = len(pending.order.valid)
     replies = tuple(Reply(np.zeros((rows, width)), np.zeros(rows, np.uint32)) for width in questions.widths)
@@ -116,14 +140,14 @@ def _blanks(rare: bool, search: Packed, state: Packed) -> tuple[Packed, tuple[Re
 
 @program(0, main=True, unoptimized=_has_little_arithmetic)
 def _step(
-    rare: bool, packed_search: Packed, packed: Packed, asked: Packed, replies: Any, answered: Any
+    late: bool, packed_search: Packed, packed: Packed, asked: Packed, replies: Any, answered: Any
 ) -> tuple[Packed, Packed, Packed]:
     search, state = packed_search.unpacked(), packed.unpacked()
     request, order = asked.unpacked()
     answers = answers_in(replies, search.evaluator, state.tally, request, order)
-    schedule = schedule_of(search, state, rare)
+    schedule = schedule_of(search, state, late)
     state = after_answers(search, OpenGeneration(state, request, order), answers, answered, schedule)
-    summary = Summary.of(search, state, rare & answered)
-    (state, request, order), questions = _proposal(rare, search, state)
-    news = summary._replace(rare=Summary.of(search, state).rare), questions
+    summary = Summary.of(search, state, late & answered)
+    (state, request, order), questions = _proposal(late, search, state)
+    news = summary._replace(late=Summary.of(search, state).late), questions
     return Packed.of(state, _SMALL), Packed.of((request, order), _SMALL), Packed.of(news, _SMALL)

@@ -80,15 +80,15 @@ class _Run:
     def run_compiled(self, words: Any, device: Any) -> None:
         """The whole run, in slices of a compiled loop."""
         self.begin(words, device)
-        pace, rare = Pace(), False
+        pace, late = Pace(), False
         while self._goes_on:
             most = min(pace.start(), most_steps(self._callback, self._steps))
-            self._state, summary = _advance_part(self._search, self._state, most, rare)
+            self._state, summary = _advance_part(self._search, self._state, most, late)
             summary = jax.device_get(summary)
             pace.finish(int(summary.steps) - self._steps)
             self._supervisor.clock.start()
             self._note(summary, lambda: self._state)
-            rare = bool(summary.rare)
+            late = bool(summary.late)
         self.end()
 
     def turn_in_python(self) -> None:
@@ -128,12 +128,12 @@ class _Run:
 
 
 @program(3, main=True, unoptimized=has_little_arithmetic)
-def _advance_part(search: Search, state: State, steps: Array, rare: bool) -> tuple[State, Summary]:
-    """At most `steps` generations, while they need only the common tasks, or only the rare ones."""
+def _advance_part(search: Search, state: State, steps: Array, late: bool) -> tuple[State, Summary]:
+    """At most `steps` generations, while they need only the common tasks, or only the late ones."""
     first = state.steps
 
     def going(state: State, _: Array) -> Array:
-        return state.running & (state.steps - first < steps) & (Summary.of(search, state).rare == rare)
+        return state.running & (state.steps - first < steps) & (Summary.of(search, state).late == late)
 
-    state, _ = advance_while(search, state, going, schedule_of(search, state, rare))
-    return state, Summary.of(search, state, rare)
+    state, _ = advance_while(search, state, going, schedule_of(search, state, late))
+    return state, Summary.of(search, state, late)

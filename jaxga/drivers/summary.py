@@ -1,6 +1,6 @@
 """What the driver of one run reads after each call, and which of the run's two programs it calls next.
 
-The first program has the common tasks. The second has the rare ones, which an easy problem never reaches.
+The second has the `Algorithm.late_tasks`, which an easy problem never reaches. The first has all the others.
 """
 
 from typing import Any, NamedTuple
@@ -13,11 +13,11 @@ from jaxga.core.schedule import ALL_TASKS, Schedule
 from jaxga.engine.search import Search, State
 
 
-def schedule_of(search: Search, state: State, rare: bool) -> Schedule:
-    """That of one of the two programs. An algorithm without rare tasks has only the first."""
-    if not (rare_tasks := search.algorithm.rare_tasks()):
+def schedule_of(search: Search, state: State, late: bool) -> Schedule:
+    """That of one of the two programs. An algorithm without late tasks has only the first."""
+    if not (late_tasks := search.algorithm.late_tasks()):
         return ALL_TASKS
-    return Schedule(rare_tasks if rare else frozenset(range(len(_pending(search, state)))) - rare_tasks)
+    return Schedule(late_tasks if late else frozenset(range(len(_pending(search, state)))) - late_tasks)
 
 
 class Summary(NamedTuple):
@@ -26,18 +26,18 @@ class Summary(NamedTuple):
     evaluations: Any
     cost: Any
     value: Any
-    rare: Any  # the next task is a rare one
-    midway: Any  # a rare stage is done, and the first program must end its generation
+    late: Any  # the next task is a late one
+    midway: Any  # a late stage is done, and the first program must end its generation
 
     @classmethod
-    def of(cls, search: Search, state: State, after_rare: Any = False) -> "Summary":
-        rare: Any = False
+    def of(cls, search: Search, state: State, after_late: Any = False) -> "Summary":
+        late: Any = False
         midway: Any = False
-        if rare_tasks := search.algorithm.rare_tasks():
+        if late_tasks := search.algorithm.late_tasks():
             pending = _pending(search, state)
-            rare, midway = jnp.any(pending[np.array(sorted(rare_tasks))]), after_rare & pending[BETWEEN]
+            late, midway = jnp.any(pending[np.array(sorted(late_tasks))]), after_late & pending[BETWEEN]
         best = state.tally.best
-        return cls(state.running, state.steps, state.nfev, best.cost, best.value, rare, midway)
+        return cls(state.running, state.steps, state.nfev, best.cost, best.value, late, midway)
 
 
 def _pending(search: Search, state: State) -> Any:

@@ -25,6 +25,7 @@ from jaxga.engine.follow_up import FollowUp, completed
 from jaxga.engine.front import Front
 from jaxga.engine.history import Recorder
 from jaxga.engine.result import Result
+from jaxga.fusion import compute_once
 from jaxga.pytree import Module, select, static
 from jaxga.tracing.programs import program
 
@@ -198,6 +199,8 @@ def _observed(
     if not evaluator.schedule.allows_all:
         passed = select(tally.active, passed, (state.steps, state.status, state.rule, state.recorder))
     steps, code, rule_state, recorder = passed
+    if evaluator.schedule.compiled is not None:  # each task of the next pass asks whether the run goes on
+        code = compute_once(code)
     tally = tally.replace(active=state.tally.active)
     state = State(state.seed, steps, code, _firmly_typed(algorithm_state), rule_state, tally, recorder)
     if tally.gaps is not None and evaluator.objective.omits:

@@ -4,6 +4,7 @@ Differences are taken along the columns of a factor of the inverse Hessian. The 
 directions, so the differences stay accurate however badly the variables are scaled or correlated.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,6 +13,7 @@ from jaxga.checks import check_count, check_size
 from jaxga.core.evaluator import Evaluator
 from jaxga.core.population import take
 from jaxga.core.request import Outcome, Request
+from jaxga.fusion import compute_once
 from jaxga.local.line_search import LineSearch
 from jaxga.local.local_search import LocalSearch, Outlook
 from jaxga.local.secant import column_lengths, product, updated
@@ -199,7 +201,7 @@ def _after_differences(state: BFGSState, used: Array) -> BFGSState:
 
     noise, predicted = _noise(value, state.position, factor), jnp.sum(gradient**2) / 2
     direction = jnp.max(jnp.abs(product(factor, gradient)))
-    exhausted = ~(predicted > 4 * noise) | _is_negligible(direction)
+    exhausted = compute_once(~(predicted > 4 * noise) | _is_negligible(direction))
     ratios = 2 * above / state.widths**2
     checked = state.replace(
         smooth=jnp.all(~used | ((ratios > _LEAST_RISE) & (ratios < _MOST_RISE))), done=jnp.bool_(True)
@@ -218,10 +220,10 @@ def _after_trial(state: BFGSState, cost: Array, direction: Array, count: Array) 
     """Try another step length, or move to the best one and measure the gradient there."""
     slack = _SLACK / count.astype(cost.dtype)
     line, ended = state.line.after_trial(cost - state.value, 1 / jnp.max(jnp.abs(direction)), slack)
-    state = state.replace(line=line)
+    state = state.replace(line=(line := jax.tree.map(compute_once, line)))
     noise = _noise(state.value, state.position, state.factor)
     too_small = ~(-line.slope * line.trial > noise) | _is_negligible(line.trial * jnp.max(jnp.abs(direction)))
-    ended |= too_small & (line.stride == 0)
+    ended = compute_once(ended | (too_small & (line.stride == 0)))
 
     aimed = state.position + line.stride * direction
     position = jnp.where(jnp.abs(aimed - 0.5) > 0.5 + MARGIN + _BOUND_OFFSET, _reflected(aimed), aimed)

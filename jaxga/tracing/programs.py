@@ -83,7 +83,7 @@ class Program:
     def __call__(self, *args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
         entry = self._entry(args, leaves, structure)
-        with _working():
+        with _working(), _without_collection(self._main and not entry.has_run):
             if not entry.has_run:  # we may have to wait while another search compiles it
                 compiling.begin()
             if (stored := self._stored(entry, args)) is None:
@@ -117,11 +117,17 @@ class Program:
     def _traced(self, args: tuple[Any, ...]) -> list[Any]:
         return [None if place in self._static else arg for place, arg in enumerate(args)]
 
-    def executable(self, *args: Any) -> Executable:
-        """For a caller that will pass arguments of these types many times."""
+    def executable(self, *args: Any, traced: threading.Event | None = None) -> Executable:
+        """For a caller that will pass arguments of these types many times.
+
+        `traced` is set when Python's share of the compilation is done. XLA's share leaves other threads free.
+        """
         entry = self._entry(args, *jax.tree.flatten(args))
-        with _working():
-            return self._stored(entry, args) or self._compiled(entry, args, None)
+        with _working(), _without_collection(not entry.executables):
+            return self._compiled(entry, args, self._folder(args), traced)
+
+    def has_run(self, *args: Any) -> bool:
+        return self._entry(args, *jax.tree.flatten(args)).has_run
 
     def waits_on_disk(self, *args: Any) -> bool:
         """Whether it has been stored, and not yet been loaded."""
@@ -146,21 +152,26 @@ class Program:
         folder = self._folder(args)
         return None if folder is None else self._compiled(entry, args, folder)
 
-    def _compiled(self, entry: _Entry, args: tuple[Any, ...], folder: Path | None) -> Executable:
+    def _compiled(
+        self, entry: _Entry, args: tuple[Any, ...], folder: Path | None, traced: threading.Event | None = None
+    ) -> Executable:
         leaves, structure = jax.tree.flatten(self._traced(args))
 
         def compile() -> tuple[Any, Any]:
             structures = []
 
             def flat(*leaves: Any) -> list[Any]:
-                traced = enumerate(jax.tree.unflatten(structure, leaves))
-                own = (args[place] if place in self._static else arg for place, arg in traced)
+                given = enumerate(jax.tree.unflatten(structure, leaves))
+                own = (args[place] if place in self._static else arg for place, arg in given)
                 results, tree = jax.tree.flatten(self._function(*own))
                 structures.append(tree)
                 return results
 
             flat.__name__ = self._name[1]
-            return jax.jit(flat).lower(*leaves).compile(entry.options), structures[0]
+            lowered = jax.jit(flat).lower(*leaves)
+            if traced is not None:
+                traced.set()
+            return lowered.compile(entry.options), structures[0]
 
         places = None if folder else [getattr(leaf, "sharding", None) for leaf in leaves]
         key = tuple(map(jax.typeof, leaves)), str(places), str(jax.config.values)
@@ -210,6 +221,18 @@ def _free_memory_maps() -> None:
             for key in list(_store)[: -max(len(_store) // 2, ALWAYS_KEPT)]:
                 del _store[key]
         gc.collect()
+
+
+@contextlib.contextmanager
+def _without_collection(wanted: bool) -> Iterator[None]:
+    """Tracing makes so many objects that Python's garbage collector would scan them again and again."""
+    if paused := wanted and gc.isenabled():
+        gc.disable()
+    try:
+        yield
+    finally:
+        if paused:
+            gc.enable()
 
 
 @contextlib.contextmanager

@@ -32,7 +32,7 @@ def test_restarts_around_restarts_take_whole_steps():
     algorithm = jaxga.search(rugged, BOX, algorithm=nested).algorithm
     state = jax.eval_shape(algorithm.init, jax.random.key(0), jaxga.spaces.as_space(BOX, None))
     assert algorithm.pending_tasks(state) is None
-    assert not algorithm.rare_tasks()
+    assert not algorithm.late_tasks()
 
 
 def test_populations_are_compiled_only_once_a_search_needs_them(monkeypatch):
@@ -45,3 +45,16 @@ def test_populations_are_compiled_only_once_a_search_needs_them(monkeypatch):
 
     assert parts_compiled(lambda x: np.sum((x - 1) ** 2)) == 1
     assert parts_compiled(lambda x: np.sum(np.abs(x - 1))) == 1
+
+
+def test_a_spare_core_compiles_the_populations_beside_the_first_program(monkeypatch):
+    monkeypatch.setenv("JAXGA_CACHE", "off")
+    monkeypatch.setattr(host_loop, "has_spare_core", lambda: True)
+
+    def parts_compiled(fun):
+        with compilations() as names:
+            assert jaxga.minimize(jaxga.host(fun), [(-5, 4)], history=6).success
+        return sum(host_loop._step.__name__ in name for name in names)
+
+    assert parts_compiled(lambda x: np.sum((x - 1) ** 2)) == 2
+    assert parts_compiled(lambda x: np.sum(np.abs(x - 1))) == 0

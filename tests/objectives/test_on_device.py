@@ -225,6 +225,16 @@ def test_old_programs_are_dropped_before_the_memory_maps_run_out(monkeypatch):
     assert max(map(share_after_search, range(3, 9))) < second + 3 * one_search
 
 
+@pytest.mark.parametrize("collects", [True, False])
+def test_compiling_leaves_the_garbage_collector_as_it_was(collects):
+    (gc.enable if collects else gc.disable)()
+    try:
+        jaxga.minimize(lambda x: jnp.sum(x**2), BOX, algorithm=GA(4), history=11 + collects)
+        assert gc.isenabled() == collects
+    finally:
+        gc.enable()
+
+
 def precisions(fun):
     program = jax.jit(lambda: jaxga.minimize(fun, BOX * 3, algorithm=GA(4, polish=jaxga.local.LBFGS())))
     text = jax.export.export(program, platforms=["cuda"])().mlir_module()

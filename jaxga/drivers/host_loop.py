@@ -44,7 +44,8 @@ class HostLoop:
         self._search = jax.device_put(Packed.of(jax.device_get(search), _SMALL))
         self._supervisor, self._tick = supervisor, tick
         self._has_late_tasks = bool(search.algorithm.late_tasks())
-        self._now = _Position(Packed.of(jax.device_get(state), _SMALL))
+        self._start = Packed.of(jax.device_get(state), _SMALL)  # programs are looked up by its types
+        self._now = _Position(self._start)
         self._programs: dict[bool, tuple[Executable, Packed, Any]] = {}
 
     @property
@@ -88,7 +89,7 @@ class HostLoop:
 
     def _fetching(self, late: bool) -> list[Callable[[], None]]:
         """The jobs that compile or load a program. A second core makes the other one in the same time."""
-        search, state, traced = self._search, self._now.state, threading.Event()
+        search, state, traced = self._search, self._start, threading.Event()
         is_stored = _blanks.waits_on_disk(True, search, state)
 
         def fetch(late: bool) -> None:

@@ -14,6 +14,7 @@ from jaxga.auto.converge import Converge
 from jaxga.auto.descend import Descend
 from jaxga.auto.exhaust import Exhaust
 from jaxga.auto.explore import Explore
+from jaxga.auto.front.phases import FrontPhases
 from jaxga.auto.front.restarts import FrontRestarts
 from jaxga.auto.front.scalarised import starting_at
 from jaxga.auto.guess import Guess
@@ -81,9 +82,8 @@ class Auto(Algorithm):
     def specialize(self, evaluator: Evaluator) -> Algorithm:
         space = evaluator.space
         if evaluator.objectives:
-            return FrontRestarts.of(
-                _scalarised_recipe(evaluator), self.confirmations, self.workers, evaluator
-            )
+            phases = FrontPhases.of(_scalarised_recipe(evaluator), self.workers, evaluator)
+            return FrontRestarts(phases, self.confirmations)
         if space.size > MAX_GENES:
             members = self.workers * -(-GA().population // self.workers)
             ga = GA(members, polish=_gradient_descent(evaluator))
@@ -171,10 +171,12 @@ def recipe(evaluator: Evaluator, workers: int = 1) -> Stages:
     opening_stages = ["converge"] * cma_opens + ["de", "ga"]
     if fitted:  # local searches find the optimum, and populations check it
         opening_stages = ["multistart", "de", "multistart", "converge"]
-    rare = {"retest", "hop", "cliff", "kick"}
+    late = {"retest", "hop", "cliff", "kick"}
     if "multistart" in stages:
-        rare |= {"de", "converge"}
-    return Stages.of(stages, opening_stages, budget, "multistart", "guess", rare)
+        late |= {"de", "converge"}
+    elif evaluator.is_costly and not space.is_real:  # a host search compiles its two programs side by side
+        late |= {"converge", "anneal", "sqp"}
+    return Stages.of(stages, opening_stages, budget, "multistart", "guess", late)
 
 
 def _scalarised_recipe(evaluator: Evaluator) -> Stages:

@@ -67,9 +67,10 @@ def minimize(
         runs: Make this many independent runs. Every array of the result gains a leading axis.
         history: Record the course of the best value, in 512 entries or in as many as given.
         progress: Show a progress bar.
-        devices: The devices that share the runs. By default all, on all machines of `jax.distributed`.
-        checkpoint: A file in which one run is saved as it goes. If it exists, the run is taken up from it,
-            under a larger budget if one is given.
+        devices: The devices that share the runs of a batch; by default all, on all machines of
+            `jax.distributed`. Given for one run of a JAX objective, they share each generation's points.
+        checkpoint: A file in which the run or the batch is saved as it goes. If it exists, the search is
+            taken up from it, under a larger budget if one is given.
         in_axes: As in `jax.vmap`, with an entry for each of `args`: one search for each data set, all under
             the same key. Every array of the result gains a leading axis, before that of `runs`.
         max_seconds: A limit on the wall time of this call, compiling aside. A `checkpoint` outlasts it.

@@ -10,6 +10,7 @@ from jaxga import random
 from jaxga.assembly import assemble, callees, check_options, is_declared_host, make_evaluator
 from jaxga.checkpoints.checkpoint import stored_dtype
 from jaxga.checks import check_seconds, check_size
+from jaxga.drivers.distributed import gather, spans_processes
 from jaxga.drivers.eager import run_eagerly
 from jaxga.drivers.jobs import Batch
 from jaxga.drivers.supervisor import Supervisor
@@ -25,6 +26,7 @@ from jaxga.settings import Settings, is_tracing
 from jaxga.spaces import as_space
 
 MAX_RUNS = 100_000_000
+_BEGUN_IN_FLOAT32 = "the run in the checkpoint was begun in float32"
 
 
 def solve(
@@ -101,15 +103,23 @@ def solve(
 
     def needs_float32() -> str | None:
         is_stored_so = checkpoint is not None and stored_dtype(checkpoint) == "float32"
-        return "the run in the checkpoint was begun in float32" if is_stored_so else None
+        return _BEGUN_IN_FLOAT32 if is_stored_so else None
 
     if is_declared_host(fun):
         return run(prepare(np.float64), max_evaluations)
     problem = choice.settle(prepare, bounds, args, devices, needs_float32)
     result = run(problem, max_evaluations)
-    if role != "residuals" or supervisor.stopping:
+    if role != "residuals":
         return result
-    return refit.refitted(result, problem, prepare, run, args, data, max_evaluations, needs_float32)
+
+    def is_stopped() -> bool:
+        """Processes that share the search must all fit again, or none."""
+        placement = problem.placement(devices)
+        sharing = placement.sharing if batch is None else placement.devices
+        return any(gather(supervisor.stopping, sharing)) if spans_processes(sharing) else supervisor.stopping
+
+    obstacle = None if checkpoint is None else _BEGUN_IN_FLOAT32
+    return refit.refitted(result, problem, prepare, run, args, data, max_evaluations, obstacle, is_stopped)
 
 
 def reusable(bounds: Any) -> Any:

@@ -132,8 +132,8 @@ def run(options: argparse.Namespace) -> int:
     for name, check in (checks | dict.fromkeys(("max_seconds", "timeout"), check_seconds)).items():
         if getattr(options, name) is not None:
             check("--" + name.replace("_", "-"), getattr(options, name))
-    if options.runs is None and devices.is_distributed(options):
-        raise ValueError("processes share out runs, so give --runs N; a single run needs only one process")
+    if options.runs is None and devices.is_distributed(options) and _is_on_host(options):
+        raise ValueError("processes cannot share one run of a host function; give --runs N, or use --workers")
     leading = devices.connect(options)
     if options.plot is not None and leading:
         plot.check_path(options.plot)
@@ -143,6 +143,8 @@ def run(options: argparse.Namespace) -> int:
     with chosen(float64=not options.float32), chatter_aside(leading):
         task = tasks.Loader(Path()).task(call)
         more: dict[str, Any] = {"checkpoint": options.checkpoint, "max_seconds": options.max_seconds}
+        if options.runs is None and (options.cpu_devices or devices.is_distributed(options)):
+            more["devices"] = jax.devices()
         if not task.pareto:
             more["history"] = options.plot is not None
             if options.csv is not None:
@@ -183,6 +185,10 @@ def run(options: argparse.Namespace) -> int:
         return INTERRUPTED
     failures = (status.NO_FINITE_VALUE, status.INFEASIBLE, status.UNBOUNDED)
     return FAILED if np.isin(result.status if task.pareto else result.best.status, failures).all() else 0
+
+
+def _is_on_host(options: argparse.Namespace) -> bool:
+    return any(getattr(options, name) for name in ("host", "vectorized", "workers", "timeout"))
 
 
 def _write_files(title: str, task: tasks.Task, result: jaxga.Result, options: argparse.Namespace) -> None:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh
 
 from jaxga import random
 from jaxga.core import ranking
@@ -27,6 +28,7 @@ from jaxga.core.lockstep import Deferred, only_if
 from jaxga.core.population import Scored
 from jaxga.core.request import Answers, Outcome, Request, WorkOrder
 from jaxga.core.schedule import ALL_TASKS, Schedule
+from jaxga.core.splitting import split
 from jaxga.core.tally import Best, Tally
 from jaxga.fusion import compute_once
 from jaxga.pytree import Count, Module, static
@@ -53,6 +55,7 @@ class Evaluator(Module):
     jacobian_mode: str | None = static(default=None)  # for residuals: "forward", "reverse", or by differences
     trusts_autodiff: bool = static(default=False)  # a fit's result has no code for a Jacobian that is NaN
     schedule: Schedule = ALL_TASKS
+    mesh: Mesh | None = static(default=None)  # of the devices that share each block of a JAX objective
 
     @property
     def sign(self) -> int:
@@ -137,20 +140,26 @@ class Evaluator(Module):
 
     def measure(self, tally: Tally, request: Request, order: WorkOrder) -> Answers:
         """Call the functions. A masked row costs as much as any other on a device, so few are passed."""
-        (objective, constraints), dtype = self.functions(tally, request), self.space.dtype
+        functions, dtype = self.functions(tally, request), self.space.dtype
 
-        def call(rows: int) -> Answers:
-            points, valid, seeds = jax.tree.map(lambda column: column[:rows], order)
+        def answers_to(functions: Any, part: WorkOrder) -> Answers:
+            (objective, constraints), (points, valid, seeds) = functions, part
             answer = objective(points, valid, seeds, dtype, self.wants_terms(request))
             checked = None if constraints is None else constraints(points, answer.done, None, dtype, True)
             return lax.stop_gradient(Answers(answer, checked))
+
+        def call(rows: int) -> Answers:
+            part = jax.tree.map(lambda column: column[:rows], order)
+            if self.mesh is None or rows == 1 or request.examines:  # an examined block is read as a whole
+                return answers_to(functions, part)
+            return split(self.mesh, answers_to, functions, part)
 
         count, derived = len(order.valid), functools.partial(self.with_derivatives, request, order)
         if not request.widths:
             return call(count) if request.derive is None else derived()
         derives = False if request.derives_now is None else request.derives_now
         needed = jnp.max(jnp.arange(1, count + 1, dtype=np.int32) * (order.valid & ~jnp.asarray(derives)))
-        widths = request.widths if objective.on_device else (count,)
+        widths = request.widths if self.objective.on_device else (count,)
         ways = [
             ((needed > narrower) & (needed <= rows), functools.partial(call, rows))
             for narrower, rows in zip((0, *widths), widths, strict=False)

@@ -9,9 +9,11 @@ import jax
 from jaxga.checkpoints.checkpoint import Checkpoint
 from jaxga.checks import MAX_WORKERS, warn
 from jaxga.drivers.batch import run_batch
+from jaxga.drivers.distributed import on_every_process, spans_processes
 from jaxga.drivers.jobs import Batch
 from jaxga.drivers.placement import Placement
 from jaxga.drivers.single import run_single
+from jaxga.drivers.split import Split
 from jaxga.drivers.supervisor import Supervisor
 from jaxga.drivers.user_callback import UserCallback
 from jaxga.engine.result import Interrupted, Result, comparing
@@ -53,10 +55,18 @@ def run_eagerly(
         if search.evaluator.is_costly:
             _mention_idle_workers(search, 1 if batch is None else len(batch), bindings[0].dispatcher.workers)
         if batch is None:
-            checkpoint = None if path is None else Checkpoint(path, search, keys)
+            is_saved = path is not None and (
+                jax.process_index() == 0 or not spans_processes(placement.sharing)
+            )
+            checkpoint = on_every_process(
+                lambda: Checkpoint(path, search, keys) if is_saved else None, placement.sharing
+            )
             for binding in bindings:
                 binding.journal = None if checkpoint is None else checkpoint.journal
-            result = run_single(search, words, placement.local, supervisor, shown, checkpoint, callback)
+            split = Split(search, placement.sharing, supervisor) if placement.sharing else None
+            result = run_single(
+                search, words, placement.local, supervisor, shown, checkpoint, callback, split
+            )
         else:
             result = run_batch(search, words, batch, placement.devices, supervisor, shown, callback, path)
             supervisor.failure = supervisor.failure or batch.failure(bindings)

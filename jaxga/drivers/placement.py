@@ -19,6 +19,7 @@ class Placement:
     devices: Sequence[Any]
     on_host: bool
     float64: bool  # whatever JAX's setting
+    sharing: Sequence[Any] = ()  # the devices that split a single run, if there are several
 
     @classmethod
     def of(cls, functions: list[JaxFunction | None], devices: Any, float64: bool) -> "Placement":
@@ -28,8 +29,12 @@ class Placement:
         if any(function.mesh_use.needs_mesh for function in traced):
             _check_spread(traced, devices)
             return cls([], on_host, float64 or on_host)
-        devices = _default_devices(on_host) if devices is None else _checked(devices)
-        return cls(devices, on_host, float64 or on_host)
+        if devices is None:
+            return cls(_default_devices(on_host), on_host, float64 or on_host)
+        # One program can neither span two kinds of device, nor call the host just once from several.
+        alike = [each for each in dict.fromkeys(_checked(devices)) if each.platform == devices[0].platform]
+        splits = len(alike) > 1 and len(traced) == len(functions)
+        return cls(devices, on_host, float64 or on_host, alike if splits else ())
 
     @property
     def local(self) -> Any:

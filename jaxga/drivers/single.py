@@ -13,6 +13,7 @@ from jaxga.drivers.host_loop import HostLoop
 from jaxga.drivers.pace import Pace
 from jaxga.drivers.progress import Progress, Snapshot
 from jaxga.drivers.questions import runs_in_python
+from jaxga.drivers.split import Split
 from jaxga.drivers.summary import Summary, schedule_of
 from jaxga.drivers.supervisor import Supervisor
 from jaxga.drivers.user_callback import UserCallback, most_steps
@@ -29,19 +30,23 @@ def run_single(
     shown: bool,
     checkpoint: Checkpoint | None,
     callback: UserCallback | None,
+    split: Split | None,
 ) -> Result | None:
     """The result, which is of an unfinished run if the supervisor has stopped it, or None without a run."""
+    first = None if checkpoint is None else checkpoint.state
+    if split is not None:
+        first = split.first_state(first or search.init(words), words)
     if checkpoint is not None and checkpoint.result is not None:
         return checkpoint.result
     progress = Progress(None, shown, not search.evaluator.objectives, supervisor.clock.compiling)
     run = _Run(jax.device_put(search, device), supervisor, progress, checkpoint, callback)
     try:
         if runs_in_python(search):
-            supervisor.run([lambda: run.begin(words, device)], run.tick)
+            supervisor.run([lambda: run.begin(first, words, device)], run.tick)
             run.turn_in_python()
             supervisor.run([run.end], run.tick)
         else:
-            supervisor.run([lambda: run.run_compiled(words, device)], run.tick)
+            supervisor.run([lambda: run.run_compiled(first, words, device, split)], run.tick)
         run.tick()
     finally:
         progress.close()
@@ -68,23 +73,26 @@ class _Run:
     def tick(self) -> None:
         self._progress.show(self._snapshot)
 
-    def begin(self, words: Any, device: Any) -> None:
-        stored = self._checkpoint
-        self._state = self._search.init(words) if stored is None else jax.device_put(stored.state, device)
+    def begin(self, first: State | None, words: Any, device: Any) -> None:
+        self._state = self._search.init(words) if first is None else jax.device_put(first, device)
         self._snapshot, self._steps = Snapshot.of(self._state), int(self._state.steps)
 
     @property
     def _goes_on(self) -> bool:
         return self._state is not None and not self._snapshot.ended and not self._supervisor.stopping
 
-    def run_compiled(self, words: Any, device: Any) -> None:
+    def run_compiled(self, first: State | None, words: Any, device: Any, split: Split | None) -> None:
         """The whole run, in slices of a compiled loop."""
-        self.begin(words, device)
+        self.begin(first, words, device)
+        search, state = (split.search, split.copied(self._state)) if split else (self._search, self._state)
         pace, late = Pace(), False
-        while self._goes_on:
-            most = min(pace.start(), most_steps(self._callback, self._steps))
-            self._state, summary = _advance_part(self._search, self._state, most, late)
+        while not self._snapshot.ended:
+            most = min(pace.start(), most_steps(self._callback, self._steps)) if self._goes_on else 0
+            if not (most := split.agreed(most) if split else most):
+                break
+            state, summary = _advance_part(search, state, most, late)
             summary = jax.device_get(summary)
+            self._state = split.local(state) if split else state
             pace.finish(int(summary.steps) - self._steps)
             self._supervisor.clock.start()
             self._note(summary, lambda: self._state)

@@ -37,12 +37,13 @@ def refitted(
     args: Any,
     data: DataSets | None,
     cap: Any,
-    obstacle: Callable[[], str | None],
+    obstacle: str | None,
+    is_stopped: Callable[[], bool],
 ) -> Result:
     """The result, or that of a second search in float64, whose counts include the first."""
     if not choice.may_widen() or narrow.on_host or narrow.widened:
         return result
-    if not len(indices := _limited_fits(result, narrow.space)):
+    if not len(indices := _limited_fits(result, narrow.space)) or is_stopped():
         return result
 
     @functools.cache
@@ -59,7 +60,7 @@ def refitted(
     if not _gains_from_float64(wide, result, indices, data, is_rounded):
         return result
     left = None if cap is None else int(cap) - int(np.max(result.nfev))
-    if hindrance := obstacle() or ("max_evaluations is spent" if left == 0 else None):
+    if hindrance := obstacle or ("max_evaluations is spent" if left == 0 else None):
         rounding.warn_of(_TOO_COARSE, hindrance)
         return result
     again = run(wide.without_constants(), left)

@@ -133,7 +133,7 @@ def test_a_checkpoint_goes_on_under_a_larger_budget(run, capsys):
         ("run branin --plot absent/p.png", "folder that does not exist"),
         ("run branin --set 3", "expected NAME=VALUE"),
         ("run branin --algorithm ga --x0 99,0", "x0 lies outside"),
-        ("run branin --distributed", "give --runs"),
+        ("run own.py:f --host --distributed", "give --runs"),
         ("run branin --runs 2 --processes 2", "give --coordinator, --process-id"),
         ("run branin --runs 2 --coordinator localhost --processes 2 --process-id 0", "must be HOST:PORT"),
         (

@@ -10,7 +10,7 @@ import re
 import sys
 import threading
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -19,12 +19,14 @@ from jaxga.checks import warn
 FORMAT, VERSION = "jaxga sweep", 1
 INDEX, RESULTS, RULES, REPORT = "sweep.json", "results.csv", "rules.csv", "report.html"
 OUTPUTS = (RESULTS, RULES, REPORT)
+RUNNING = "running"  # the checkpoints of unfinished cells
 _INDEX_KEYS = {"name", "config", "settings", "environment", "cells"}
+_CHECKPOINT = re.compile(r"\.?([0-9a-f]{24})-[0-9a-f]{8}\.checkpoint")
 _thread_locks: dict[Path, threading.Lock] = {}
 
 
 class Folder:
-    """Every file appears whole or not at all, so a crash at any moment loses at most the running cell."""
+    """Every file appears whole or not at all, so a crash at any moment loses no finished cell."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
@@ -103,6 +105,18 @@ class Folder:
         text = json.dumps({"version": VERSION, "key": key, **record}, allow_nan=False, separators=(",", ":"))
         with self.writing(_cell_file(key)) as file:
             file.write(gzip.compress(text.encode(), compresslevel=3, mtime=0))  # gzip adds a checksum
+
+    def checkpoint(self, key: str, inputs: Any) -> Path:
+        """That of a running cell. A checkpoint cannot see a host function's data, so the name must."""
+        return self.path / RUNNING / f"{key}-{zlib.crc32(json.dumps(inputs).encode()):08x}.checkpoint"
+
+    def drop_checkpoints(self, is_spent: Callable[[str], bool]) -> None:
+        """Those of some keys, with the files of other processes and any that a crash has left half made."""
+        with contextlib.suppress(OSError):  # the folder is absent, or not empty in the end
+            for file in list((self.path / RUNNING).iterdir()):
+                if (found := _CHECKPOINT.match(file.name)) and is_spent(found[1]):
+                    file.unlink()
+            (self.path / RUNNING).rmdir()
 
     @contextlib.contextmanager
     def writing(self, name: str | Path) -> Iterator[IO[bytes]]:

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 import jaxga
+from jaxga.checkpoints.batch import Scratch
 from jaxga.experiments.comparison import stops_of
 from jaxga.experiments.config.faults import describe
 from jaxga.experiments.config.pairing import program_of
@@ -126,17 +127,19 @@ def _options(cell: Cell) -> dict[str, Any]:
     return {"algorithm": cell.algorithm.value, "stop": stop, "max_evaluations": cell.settings.max_evaluations}
 
 
-def run_cell(cell: Cell, progress: bool = False) -> dict[str, Any]:
-    """The record of its runs, or of its `failure`."""
+def run_cell(cell: Cell, progress: bool = False, folder: Folder | None = None) -> dict[str, Any]:
+    """The record of its runs, or of its `failure`. They are saved in the folder as they go."""
+    inputs = cell.inputs and cell.inputs.record()
+    checkpoint = None if folder is None else Scratch(folder.checkpoint(cell.key, inputs))
     try:
         with cell.settings.applied():
-            record = _measure(cell, progress) | {"environment": environment()}
+            record = _measure(cell, progress, checkpoint) | {"environment": environment()}
     except Exception as error:
         return {"failure": describe(error)}
     return record if cell.inputs is None else record | {"inputs": cell.inputs.record()}
 
 
-def _measure(cell: Cell, progress: bool) -> dict[str, Any]:
+def _measure(cell: Cell, progress: bool, checkpoint: Scratch | None) -> dict[str, Any]:
     task, settings = cell.problem.value, cell.settings
     result = task.solve(
         **_options(cell),
@@ -145,6 +148,7 @@ def _measure(cell: Cell, progress: bool) -> dict[str, Any]:
         history=_HISTORY,
         progress=progress,
         max_seconds=settings.max_seconds,
+        checkpoint=checkpoint,
     )
     batch = records.as_batch(result)
     runs = records.columns(batch) | {"x": records.rows(batch.x)}

@@ -16,7 +16,7 @@ from jaxga.checks import warn
 from jaxga.drivers.distributed import gather
 from jaxga.experiments.config.reader import Config, read_config
 from jaxga.experiments.report.page import write_outputs
-from jaxga.experiments.results.folder import Folder
+from jaxga.experiments.results.folder import INDEX, Folder
 from jaxga.experiments.sweeps.cells import Cell, environment, outdated, plan, run_cell
 
 _DONE, _ABORTED = -1, -2  # what process 0 announces in place of a cell's number
@@ -38,8 +38,9 @@ def sweep(
 ) -> Summary:
     """Run every combination in a config, and write `results.csv` and `report.html` into the folder `out`.
 
-    Cells that the folder holds are not run again, so the same call goes on after a crash. A cell that fails
-    does not raise; see `failed` in the summary. Under `jax.distributed`, call it on every process.
+    Cells that the folder holds are not run again, and the running one is saved as it goes, so the same call
+    goes on after a crash. A cell that fails does not raise; see `failed` in the summary.
+    Under `jax.distributed`, call it on every process.
 
     Args:
         config: A TOML file, or the same as a dict, whose paths are then relative to the working folder.
@@ -57,7 +58,8 @@ def sweep(
         finally:
             _gather(ending)
     else:
-        failures = {number: record.get("failure") for number, record in _run(cells, _announced(), False)}
+        records = _run(cells, _announced(), False, folder)
+        failures = {number: record.get("failure") for number, record in records}
     skipped = {cell.title: cell.skipped for cell in cells if cell.skipped}
     failed = {cells[number].title: failure for number, failure in failures.items() if failure}
     reused = len(cells) - len(skipped) - len(failures)
@@ -79,12 +81,16 @@ def _lead(config: Config, cells: list[Cell], folder: Folder, progress: bool) -> 
         waiting = _waiting(cells, folder)
         try:
             with contextlib.closing(_announcing(cells, waiting, progress and len(waiting) > 1)) as numbers:
-                for number, record in _run(cells, numbers, progress and len(waiting) == 1):
+                for number, record in _run(cells, numbers, progress and len(waiting) == 1, folder):
                     folder.store(cells[number].key, record)
                     failures[number] = record.get("failure")
+                    if "runs" in record:
+                        folder.drop_checkpoints(cells[number].key.__eq__)
         except KeyboardInterrupt:
             write_outputs(folder)
             raise
+        failed = {cells[number].key for number, failure in failures.items() if failure}
+        folder.drop_checkpoints(lambda key: key not in failed)
         _note_inputs(cells, folder)
         write_outputs(folder)
     return failures
@@ -120,8 +126,13 @@ def _maker(made_with: dict[str, Any]) -> str:
     return "jaxga {jaxga} with JAX {jax} on {device}".format_map(made_with)
 
 
-def _run(cells: list[Cell], numbers: Iterator[int], progress: bool) -> Iterator[tuple[int, dict[str, Any]]]:
-    return ((number, run_cell(cells[number], progress)) for number in numbers)
+def _run(
+    cells: list[Cell], numbers: Iterator[int], progress: bool, folder: Folder
+) -> Iterator[tuple[int, dict[str, Any]]]:
+    for number in numbers:
+        # Each process saves its own runs, which process 0 could not clear away on another disk.
+        is_shared = all(_gather((folder.path / INDEX).exists()))
+        yield number, run_cell(cells[number], progress, folder if is_shared else None)
 
 
 def _announcing(cells: list[Cell], numbers: list[int], shown: bool) -> Generator[int]:

@@ -14,6 +14,7 @@ import pandas as pd
 import pytest
 
 import jaxga
+from jaxga.checkpoints import saver
 from jaxga.cli import main
 from jaxga.experiments.results.folder import Folder
 
@@ -34,6 +35,12 @@ def fragile(x):
     return 1 / int(os.environ["DIVISOR"])
 def void(x):
     return float("nan")
+def mortal(x):
+    with open(os.environ["CALLS"], "ab") as calls:
+        if calls.tell() == int(os.environ.get("LAST_CALL", -1)):
+            os.kill(os.getpid(), 9)
+        calls.write(b".")
+    return fine(x) + float(open(os.path.join(os.path.dirname(__file__), "offset.txt")).read())
 """
 
 
@@ -109,6 +116,7 @@ def test_a_full_disk_at_any_write_loses_nothing(undisturbed, tmp_path, monkeypat
 
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", fsync)
+        patch.setattr(saver, "_PAUSE", 600)  # so that only the folder's own writes are counted
         with pytest.raises(OSError, match="No space left on device; finished cells are safe"):
             jaxga.sweep(CONFIG, tmp_path)
     assert jaxga.sweep(CONFIG, tmp_path).reused == np.clip(writes - 1, 0, 4)
@@ -121,7 +129,7 @@ def test_a_sweep_keeps_others_out_and_survives_kill_9(undisturbed, tmp_path):
     script = """
 import itertools, json, os, signal, sys, jaxga
 assert not {"jaxga.experiments", "tqdm", "matplotlib"} & set(sys.modules), "import jaxga must stay light"
-writes = itertools.count(1)
+writes, jaxga.checkpoints.saver._PAUSE = itertools.count(1), 600  # only the folder's own writes are counted
 os.fsync = lambda descriptor: next(writes) == int(sys.argv[1]) and os.kill(os.getpid(), signal.SIGSTOP)
 jaxga.sweep(json.loads(sys.argv[2]), sys.argv[3])
 """
@@ -141,6 +149,34 @@ jaxga.sweep(json.loads(sys.argv[2]), sys.argv[3])
     assert "3 of 4 cells are finished" in (out / "report.html").read_text("utf-8")
     assert jaxga.sweep(CONFIG, out).computed == 1
     assert rows(out) == rows(undisturbed)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs signals")
+def test_the_running_cell_survives_kill_9_unless_its_data_or_its_file_has_changed(own, tmp_path, monkeypatch):
+    config, calls, offset = own("mortal"), tmp_path / "calls", tmp_path / "offset.txt"
+    monkeypatch.setenv("CALLS", str(calls))
+    offset.write_text("0")
+    script = """
+import json, sys, jaxga
+jaxga.checkpoints.saver._PAUSE = jaxga.checkpoints.saver._PAUSE_PER_SAVE = 0
+jaxga.sweep(json.loads(sys.argv[1]), sys.argv[2])
+"""
+    command = [sys.executable, "-c", script, json.dumps(config), tmp_path / "killed"]
+    assert subprocess.run(command, env=os.environ | {"LAST_CALL": "75"}, timeout=300).returncode == -9
+
+    def calls_to_finish(name):
+        calls.write_bytes(b"")
+        assert jaxga.sweep(config, tmp_path / name).computed == 1
+        assert not (tmp_path / name / "running").exists()
+        return len(calls.read_bytes())
+
+    for name in ("damaged", "changed"):
+        shutil.copytree(tmp_path / "killed", tmp_path / name)
+    next((tmp_path / "damaged" / "running").iterdir()).write_bytes(b"")
+    assert list(map(calls_to_finish, ("fresh", "killed", "damaged"))) == [128, 128 - 75, 128]
+    assert rows(tmp_path / "fresh") == rows(tmp_path / "killed") == rows(tmp_path / "damaged")
+    offset.write_text("1")
+    assert calls_to_finish("changed") == 128
 
 
 def test_the_lock_holds_within_a_process(copy):

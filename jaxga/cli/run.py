@@ -143,7 +143,7 @@ def run(options: argparse.Namespace) -> int:
     with chosen(float64=not options.float32), chatter_aside(leading):
         task = tasks.Loader(Path()).task(call)
         more: dict[str, Any] = {"checkpoint": options.checkpoint, "max_seconds": options.max_seconds}
-        if options.runs is None and (options.cpu_devices or devices.is_distributed(options)):
+        if options.runs is None and devices.is_distributed(options):
             more["devices"] = jax.devices()
         if not task.pareto:
             more["history"] = options.plot is not None

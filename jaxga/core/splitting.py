@@ -24,7 +24,7 @@ def split(
     def gathered(rows: Any) -> Any:
         return lax.all_gather(rows, AXIS, tiled=True)[:count]
 
-    def whole(answer: Answer | None, valid: Any) -> Answer | None:
+    def whole(answer: Answer | None, valid: Any) -> Any:
         if answer is None:
             return None
         values, terms, omitted = jax.tree.map(gathered, (answer.values, answer.terms, answer.omitted))

@@ -18,6 +18,7 @@ import jaxga
 from jaxga.algorithms import GA, NSGA2
 from jaxga.checkpoints import archive, records, saver
 from jaxga.checkpoints.batch import BatchCheckpoint
+from jaxga.cli import main
 from jaxga.drivers import batch, lanes
 from jaxga.drivers.pace import Pace
 from jaxga.stop import Generations, Stall
@@ -350,6 +351,31 @@ def test_the_default_algorithm_on_data_sets(path, spent):
     assert sum(spent) == straight.nfev.sum()
     with pytest.raises(ValueError, match="the data sets' checksum is"):
         run(path, **options | {"args": (CENTRES[[0, 2, 1]],)})
+
+
+@pytest.mark.bit_for_bit
+def test_fits_keep_the_precision_in_which_they_were_begun(path):
+    times = np.linspace(0, 1, 6)
+    options = {"entry": jaxga.least_squares, "fun": lambda x, data: x[0] * times + x[1] - data, "runs": None}
+    options |= {
+        "args": (1e9 + np.outer([1, 2, 3], times**2),),
+        "in_axes": 0,
+        "bounds": [(0, 5), (1e9 - 5, 1e9 + 5)],
+    }
+    straight = run(**options)
+    stopped_after(2, path, **options)
+    assert_same(run(path, **options), straight)
+    assert straight.x.dtype == np.float64
+
+
+def test_the_command_line(path, capsys):
+    command = ["run", "branin", "--algorithm", "ga(8)", "--runs", "3", "--json", "--quiet"]
+    outputs = []
+    for more in (["--checkpoint", str(path), "--max-seconds", "1e-9"], ["--checkpoint", str(path)], []):
+        assert main([*command, *more]) == 0
+        outputs.append(capsys.readouterr().out)
+    assert outputs[0] != outputs[1] == outputs[2]
+    assert next(records.latest_first(path))[1].arrays["lanes.finished"] == 3
 
 
 HOSTED = {

@@ -168,6 +168,10 @@ def test_two_processes_share_runs_and_sweeps_and_only_the_first_writes(start, tm
     assert output(second) == ""
     shared = json.loads(output(first))["each_run"]["fun"]
 
+    first, second = pair(start, run[:-2], run[:-2])
+    assert output(second) == ""
+    assert json.loads(output(first))["fun"] == pytest.approx(shared[0], rel=1e-9)
+
     (tmp_path / "c.toml").write_text(CONFIG)
     first, second = pair(start, *(["sweep", "c.toml", "--out", out] for out in "ab"))
     assert output(second) == ""

@@ -62,8 +62,10 @@ def rows(monkeypatch):
     "options",
     [
         {"fun": intricate},
-        {"fun": jnp.sum, "constraints": lambda x: wave(x) - 1},
-        {"fun": jaxga.noisy(lambda x, key: misfit(x) + jax.random.uniform(key))},
+        {
+            "fun": jaxga.noisy(lambda x, key: misfit(x) + jax.random.uniform(key)),
+            "constraints": lambda x: wave(x[::-1]) - 1,
+        },
         {
             "fun": lambda x: wave(x) + np.where(TIMES > 0.9, np.nan, 0),
             "entry": jaxga.least_squares,
@@ -71,7 +73,7 @@ def rows(monkeypatch):
         },
         {"fun": lambda x: (misfit(x), x[0]), "entry": jaxga.pareto, "algorithm": NSGA2(POPULATION)},
     ],
-    ids=["loops", "constraints", "noise", "fit", "front"],
+    ids=["loops", "noise and constraints", "fit", "front"],
 )
 def test_three_devices_take_four_of_ten_points_each_and_find_what_one_finds(options, rows):
     assert_close(solve(devices=jax.devices(), **options), solve(**options))

@@ -1,4 +1,7 @@
-"""A batch that is broken off, in any way, resumes to the results of one that is not."""
+"""A batch that is broken off, in any way, resumes to the results of one that is not.
+
+Running this file stores a batch of the present format version, if there is none.
+"""
 
 import errno
 import itertools
@@ -21,6 +24,7 @@ from jaxga.checkpoints.batch import BatchCheckpoint
 from jaxga.cli import main
 from jaxga.drivers import batch, lanes
 from jaxga.drivers.pace import Pace
+from jaxga.drivers.user_callback import UserCallback
 from jaxga.stop import Generations, Stall
 
 BOX, RUNS, LANES = [(-5, 5), (-4, 6)], 21, 4
@@ -155,6 +159,7 @@ def test_a_batch_resumes_in_the_lanes_that_it_would_have_had(path, monkeypatch):
 
 @pytest.mark.bit_for_bit
 def test_after_a_callback_and_ctrl_c(path, expected, spent, monkeypatch, capfd):
+    monkeypatch.setattr(UserCallback, "is_due", lambda self: True)
     first = run(path, callback=lambda result: np.sum(result.reason == "stall") > 0)
     assert "callback" in first.reason
 

@@ -101,7 +101,7 @@ def print_breakdown(name, loop):
     print_header("Branch", "Common", *COLUMNS, "Shapes copied most")
     print_row("the main loop's test", "yes", *cells(loop.own_sync), "")
     for depth, label, thunks, common in stretches:
-        shapes = Counter(thunk.shape.split("{")[0] for thunk in thunks if cost(thunk).copies)
+        shapes = Counter(thunk.shape for thunk in thunks if cost(thunk).copies)
         copied = ", ".join(f"{count}× {shape}" for shape, count in shapes.most_common(3))
         counts = total((thunk, 1) for thunk in thunks)
         print_row("· " * depth + label, "yes" if common else "", *cells(counts), copied)

@@ -126,8 +126,12 @@ def parse(listing, names, hlo):
             )
         own = instructions[name]
         stacks = tuple(part.stack for part in [own, *computations.get(own.fused, [])] if part.stack)
-        size = size_of(own.shape) + sum(size_of(instructions[each].shape) for each in set(own.operands))
-        return Thunk(kind, name, own.shape, own.stack, stacks, size, own.trips, in_graph)
+        shape, read = own.shape, [instructions[each].shape for each in set(own.operands)]
+        if kind == "Copy":  # of one array, also where a sort copies its input under the sort's own name
+            shape = _ARRAY.search(shape)[0]
+            read = [shape]
+        size = sum(map(size_of, [shape, *read]))
+        return Thunk(kind, name, shape, own.stack, stacks, size, own.trips, in_graph)
 
     program = []
     # Each level is the indentation of an open thunk, that thunk, and whether its members are in a graph.

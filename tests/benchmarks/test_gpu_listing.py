@@ -89,7 +89,7 @@ StackFrames
 %keeping (y: f32[100]) -> f32[100] {
   %y = f32[100]{0} parameter(0)
   %kept.1 = f32[100]{0} copy(%y)
-  ROOT %kept.2 = f32[100]{0} copy(%kept.1)
+  ROOT %kept.2 = (f32[100]{0}, s32[100]{0}) sort(%kept.1, %y)
 }
 
 %inner (z: s32[]) -> s32[] {

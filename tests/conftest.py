@@ -49,7 +49,7 @@ def pytest_configure(config):
 def no_spare_core():
     """The workers fill the cores already, so no program is compiled before it is needed."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("jaxga.drivers.host_loop.has_spare_core", lambda: False)
+        patch.setattr("jaxga.drivers.side_by_side.has_spare_core", lambda: False)
         yield
 
 

@@ -71,6 +71,12 @@ class RestartLoop(Method):
     def rhythm(self) -> Count:
         return self.algorithm.rhythm()
 
+    def pending_tasks(self, state: Any) -> Array | None:
+        return self.algorithm.pending_tasks(state.restart.algorithm)
+
+    def late_tasks(self) -> frozenset[int]:
+        return self.algorithm.late_tasks()
+
     def members(self, state: Any) -> Population:
         return self.algorithm.members(state.restart.algorithm)
 

@@ -96,10 +96,10 @@ class Restarts(RestartLoop):
         return not isinstance(self.algorithm, Restarts)
 
     def pending_tasks(self, state: RestartsState) -> Array | None:
-        return self.algorithm.pending_tasks(state.restart.algorithm) if self._ends_between_tasks else None
+        return super().pending_tasks(state) if self._ends_between_tasks else None
 
     def late_tasks(self) -> frozenset[int]:
-        return self.algorithm.late_tasks() if self._ends_between_tasks else frozenset()
+        return super().late_tasks() if self._ends_between_tasks else frozenset()
 
     def signals(self, state: RestartsState) -> dict[str, Array]:
         optima, leader = state.optima, state.optima.leader

@@ -35,7 +35,8 @@ def only_if(flag: Any, change: Callable[[T], T], tree: T) -> T:
             for new, old in zip(news, leaves, strict=True)
         ]
 
-    return jax.tree.unflatten(structure, lax.cond(count(flag) > 0, changed, lambda leaves: leaves, leaves))
+    # In the other order, XLA's GPU compiler copies every array in the branch that does nothing.
+    return jax.tree.unflatten(structure, lax.cond(count(flag) == 0, lambda leaves: leaves, changed, leaves))
 
 
 class Deferred:

@@ -3,7 +3,6 @@
 The step holds nothing of the user's function, so it serves all objectives and is kept on disk.
 """
 
-import functools
 import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,17 +10,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxga.drivers.placement import core_count
+from jaxga.drivers import side_by_side
 from jaxga.drivers.questions import Questions, answers_in
-from jaxga.drivers.summary import Summary, schedule_of
+from jaxga.drivers.summary import Summary, is_unoptimized, schedule_of
 from jaxga.drivers.supervisor import Supervisor
-from jaxga.engine.search import OpenGeneration, Search, State, after_answers, has_little_arithmetic, proposal
+from jaxga.engine.search import OpenGeneration, Search, State, after_answers, proposal
 from jaxga.objectives.callback import Reply
 from jaxga.packing import Packed
 from jaxga.tracing.programs import Executable, program
 
 _SMALL = 4_096  # entries of an array that is cheaper to copy than to pass by itself
-_SMALL_MODEL = 8  # variables; with more, fitting the model of the late stages needs optimised code
 
 
 class _Position(NamedTuple):
@@ -81,46 +79,37 @@ class HostLoop:
     def _program(self, late: bool) -> tuple[Executable, Packed, Any]:
         """The step, and the blank inputs with which it makes its first proposal."""
         if late not in self._programs:
-            self._supervisor.run(self._fetching(late), self._tick)  # this thread serves the bar and Ctrl-C
+            self._supervisor.run(
+                [lambda: self._fetch(late)], self._tick
+            )  # this thread serves the bar and Ctrl-C
         if late not in self._programs:
             assert self._supervisor.failure is not None
             raise self._supervisor.failure
         return self._programs[late]
 
-    def _fetching(self, late: bool) -> list[Callable[[], None]]:
-        """The jobs that compile or load a program. A second core makes the other one in the same time."""
-        search, state, traced = self._search, self._start, threading.Event()
-        is_stored = _blanks.waits_on_disk(True, search, state)
+    def _fetch(self, late: bool) -> None:
+        """Compile or load a program. A spare core makes the late one beside the first, for later use."""
+        search, state = self._search, self._start
 
-        def fetch(late: bool) -> None:
-            try:
-                asked, replies = jax.device_get(_blanks(late, search, state))
-                step = _step.executable(late, search, state, asked, replies, np.False_, traced=traced)
-                self._programs[late] = step, asked, replies
-            finally:
-                traced.set()
+        def make(late: bool, traced: threading.Event | None = None) -> None:
+            asked, replies = jax.device_get(_blanks(late, search, state))
+            step = _step.executable(late, search, state, asked, replies, np.False_, traced=traced)
+            self._programs[late] = step, asked, replies
 
-        def fetch_late_too() -> None:
-            if not is_stored:
-                traced.wait()  # two threads would trace no faster, and XLA would start later
-            if not self._supervisor.stopping:
-                fetch(True)
-
-        own = functools.partial(fetch, late)
-        if late or not self._has_late_tasks or not has_spare_core() or _blanks.has_run(late, search, state):
-            return [own]
-        takes_longer = _has_little_arithmetic(False, search) and not _has_little_arithmetic(True, search)
-        return [own] if takes_longer and not is_stored else [own, fetch_late_too]
+        if (
+            not late
+            and self._has_late_tasks
+            and side_by_side.has_spare_core()
+            and not _blanks.has_run(late, search, state)
+        ):
+            is_stored = _blanks.waits_on_disk(True, search, state)
+            if is_stored or _is_unoptimized(True, search) or not _is_unoptimized(False, search):
+                return side_by_side.make_both(make, is_traced=not is_stored)
+        make(late)
 
 
-def has_spare_core() -> bool:
-    return core_count() > 1
-
-
-def _has_little_arithmetic(late: bool, search: Packed, *_: Any) -> bool:
-    own = jax.device_get(search).unpacked()
-    space = own.evaluator.space
-    return has_little_arithmetic(own) and not (late and space.is_real and space.size > _SMALL_MODEL)
+def _is_unoptimized(late: bool, search: Packed, *_: Any) -> bool:
+    return is_unoptimized(jax.device_get(search).unpacked(), late)
 
 
 @program(0)  # so that it is traced once for both programs below
@@ -129,7 +118,7 @@ def _proposal(late: bool, search: Search, state: State) -> tuple[OpenGeneration,
     return pending, Questions.of(search.evaluator, state.tally, pending.request, pending.order)
 
 
-@program(0, main=True, unoptimized=_has_little_arithmetic)
+@program(0, main=True, unoptimized=_is_unoptimized)
 def _blanks(late: bool, search: Packed, state: Packed) -> tuple[Packed, tuple[Reply, ...]]:
     """Stored like a step, it tells a later process the shapes of a step's inputs without any tracing."""
     pending, questions = _proposal.eval_shape(late, search.unpacked(), state.unpacked())
@@ -139,7 +128,7 @@ def _blanks(late: bool, search: Packed, state: Packed) -> tuple[Packed, tuple[Re
     return Packed.of(asked, _SMALL), replies
 
 
-@program(0, main=True, unoptimized=_has_little_arithmetic)
+@program(0, main=True, unoptimized=_is_unoptimized)
 def _step(
     late: bool, packed_search: Packed, packed: Packed, asked: Packed, replies: Any, answered: Any
 ) -> tuple[Packed, Packed, Packed]:

@@ -8,16 +8,17 @@ import numpy as np
 from jax import Array
 
 from jaxga.checkpoints.checkpoint import Checkpoint
+from jaxga.drivers import side_by_side
 from jaxga.drivers.finishing import finish, interrupted
 from jaxga.drivers.host_loop import HostLoop
 from jaxga.drivers.pace import Pace
 from jaxga.drivers.progress import Progress, Snapshot
 from jaxga.drivers.questions import runs_in_python
-from jaxga.drivers.summary import Summary, schedule_of
+from jaxga.drivers.summary import Summary, is_unoptimized, schedule_of
 from jaxga.drivers.supervisor import Supervisor
 from jaxga.drivers.user_callback import UserCallback, most_steps
 from jaxga.engine.result import Result
-from jaxga.engine.search import Search, State, advance_while, has_little_arithmetic
+from jaxga.engine.search import Search, State, advance_while
 from jaxga.tracing.programs import program
 
 
@@ -80,7 +81,15 @@ class _Run:
     def run_compiled(self, words: Any, device: Any) -> None:
         """The whole run, in slices of a compiled loop."""
         self.begin(words, device)
-        pace, late = Pace(), False
+        pace, late, start = Pace(), False, (self._search, self._state, 1)
+        needs_both = self._search.algorithm.keeps_front and self._search.algorithm.late_tasks()
+        if (
+            needs_both
+            and self._goes_on
+            and side_by_side.has_spare_core()
+            and not _advance_part.has_run(*start, False)
+        ):
+            side_by_side.make_both(lambda late, traced: _advance_part.compile(*start, late, traced=traced))
         while self._goes_on:
             most = min(pace.start(), most_steps(self._callback, self._steps))
             self._state, summary = _advance_part(self._search, self._state, most, late)
@@ -127,7 +136,7 @@ class _Run:
         return own if self._checkpoint is None else self._checkpoint.with_stored_best(own)
 
 
-@program(3, main=True, unoptimized=has_little_arithmetic)
+@program(3, main=True, unoptimized=lambda search, state, steps, late: is_unoptimized(search, late))
 def _advance_part(search: Search, state: State, steps: Array, late: bool) -> tuple[State, Summary]:
     """At most `steps` generations, while they need only the common tasks, or only the late ones."""
     first = state.steps

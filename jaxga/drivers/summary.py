@@ -10,7 +10,9 @@ import numpy as np
 
 from jaxga.core.algorithm import BETWEEN
 from jaxga.core.schedule import ALL_TASKS, Schedule
-from jaxga.engine.search import Search, State
+from jaxga.engine.search import Search, State, has_little_arithmetic
+
+_SMALL_MODEL = 8  # variables; with more, fitting the model that screens a host search needs optimised code
 
 
 def schedule_of(search: Search, state: State, late: bool) -> Schedule:
@@ -18,6 +20,15 @@ def schedule_of(search: Search, state: State, late: bool) -> Schedule:
     if not (late_tasks := search.algorithm.late_tasks()):
         return ALL_TASKS
     return Schedule(late_tasks if late else frozenset(range(len(_pending(search, state)))) - late_tasks)
+
+
+def is_unoptimized(search: Search, late: bool) -> bool:
+    """Whether one of the two programs is best compiled quickly."""
+    space = search.evaluator.space
+    if search.algorithm.keeps_front:  # the first program compares all pairs of the front's points
+        return late and has_little_arithmetic(search)
+    fits_a_model = late and search.evaluator.is_costly and space.is_real and space.size > _SMALL_MODEL
+    return has_little_arithmetic(search) and not fits_a_model
 
 
 class Summary(NamedTuple):

@@ -97,6 +97,21 @@ class Program:
         with _working():
             return self._entry(args, *jax.tree.flatten(args)).jitted.eval_shape(*args)
 
+    def compile(self, *args: Any, traced: threading.Event | None = None) -> Any:
+        """Compile for a later call with such arguments.
+
+        `traced` is set when Python's share of the work is done. XLA's share leaves other threads free.
+        """
+        entry = self._entry(args, *jax.tree.flatten(args))
+        with _working(), _without_collection(not entry.has_run):
+            compiling.begin()
+            if (folder := self._folder(args)) is not None:
+                return self._compiled(entry, args, folder, traced).compiled
+            lowered = entry.jitted.lower(*args)
+            if traced is not None:
+                traced.set()
+            return lowered.compile()
+
     def memory(self, *args: Any) -> int:
         """Compile for these arguments, and give the bytes that a call takes; 0 if the device cannot tell."""
         entry = self._entry(args, *jax.tree.flatten(args))
@@ -105,10 +120,7 @@ class Program:
                 compiling.begin()
             with entry.compiling:  # or the lanes of each core would compile it
                 if entry.memory is None:
-                    stored = self._stored(entry, args)
-                    used = (
-                        stored.compiled if stored else entry.jitted.lower(*args).compile()
-                    ).memory_analysis()
+                    used = self.compile(*args).memory_analysis()
                     entry.memory = sum(
                         getattr(used, f"{part}_size_in_bytes", 0) for part in ("temp", "output")
                     )
@@ -118,10 +130,7 @@ class Program:
         return [None if place in self._static else arg for place, arg in enumerate(args)]
 
     def executable(self, *args: Any, traced: threading.Event | None = None) -> Executable:
-        """For a caller that will pass arguments of these types many times.
-
-        `traced` is set when Python's share of the compilation is done. XLA's share leaves other threads free.
-        """
+        """For a caller that will pass arguments of these types many times. `traced` is as in `compile`."""
         entry = self._entry(args, *jax.tree.flatten(args))
         with _working(), _without_collection(not entry.executables):
             return self._compiled(entry, args, self._folder(args), traced)

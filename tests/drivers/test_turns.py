@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga.drivers import host_loop
+from jaxga.drivers import host_loop, side_by_side
 from jaxga.stop import Agreement, Stall
 from tests.compilations import compilations
 
@@ -49,7 +49,7 @@ def test_populations_are_compiled_only_once_a_search_needs_them(monkeypatch):
 
 def test_a_spare_core_compiles_the_populations_beside_the_first_program(monkeypatch):
     monkeypatch.setenv("JAXGA_CACHE", "off")
-    monkeypatch.setattr(host_loop, "has_spare_core", lambda: True)
+    monkeypatch.setattr(side_by_side, "has_spare_core", lambda: True)
 
     def parts_compiled(fun):
         with compilations() as names:

@@ -13,6 +13,7 @@ from jaxga.auto.front.explorers import Explorers
 from jaxga.auto.front.scalarised import ScalarisedSearch
 from jaxga.auto.front.verdict import LEAST_GAIN, Verdict
 from jaxga.auto.restart import Stages
+from jaxga.core.algorithm import BETWEEN
 from jaxga.core.evaluator import Best, Evaluator, Tally
 from jaxga.core.lockstep import only_if
 from jaxga.core.merging import merged
@@ -25,6 +26,7 @@ from jaxga.pytree import Module, select, static
 from jaxga.spaces import Space
 
 _EXPLORING, _SCALARISING, _FILLING, _FINISHED = range(4)
+_BREEDING, _SEARCHING = BETWEEN + 1, BETWEEN + 2  # the tasks; the first includes the merges
 _SMALLEST_BLOCK = 32
 # New points are merged into the archive whenever its inbox may be full. A phase ends after a wait without
 # progress. For each group of this many genes, exploring waits for 16 generations, and filling for a number of
@@ -52,6 +54,10 @@ class FrontState(Module):
     @property
     def finished(self) -> Array:
         return self.phase == _FINISHED
+
+    @property
+    def searching(self) -> Array:
+        return (self.phase == _SCALARISING) & ~self.scalarised.done
 
 
 class FrontPhases(Method):
@@ -85,6 +91,12 @@ class FrontPhases(Method):
 
     def rhythm(self) -> int:
         return KEPT // self.block
+
+    def pending_tasks(self, state: FrontState) -> Array:
+        return jnp.stack([state.finished, ~state.finished & ~state.searching, state.searching])
+
+    def late_tasks(self) -> frozenset[int]:
+        return frozenset({_SEARCHING})
 
     def members(self, state: FrontState) -> Population:
         return Population(state.explorers.members.genomes, state.explorers.members.costs)
@@ -122,9 +134,10 @@ class FrontPhases(Method):
             state.phase == _SCALARISING,
             jax.random.split(key),
         )
-        searching = live & scalarising & ~state.scalarised.done
+        searching = evaluator.schedule.allows(_SEARCHING, live & state.searching)
+        breeding = evaluator.schedule.allows(_BREEDING, live & ~scalarising)
         parts = {
-            "breed": (live & ~scalarising, lambda: self._children(state, tally, key, evaluator)),
+            "breed": (breeding, lambda: self._children(state, tally, key, evaluator)),
             "scalarised": (
                 searching,
                 lambda: state.scalarised.propose(
@@ -138,21 +151,28 @@ class FrontPhases(Method):
     def update(
         self, state: FrontState, request: Request, outcome: Outcome, tally: Tally, evaluator: Evaluator
     ) -> FrontState:
-        (parts, seed), scalarising = request.notes, state.phase == _SCALARISING
-        (children, scores), (trials, results) = (
-            parts[name].own(request, outcome) for name in ("breed", "scalarised")
-        )
-        state = only_if(
-            parts["breed"].working, lambda own: self._with_children(own, children, scores, evaluator), state
-        )
-        scalarised = only_if(
-            parts["scalarised"].working,
-            lambda own: own.update(self.stages, trials, results, tally, evaluator),
-            state.scalarised,
-        )
+        (parts, seed), was_searching = request.notes, state.searching
+        if "breed" in parts:
+            children, scores = parts["breed"].own(request, outcome)
+            state = only_if(
+                parts["breed"].working,
+                lambda own: self._with_children(own, children, scores, evaluator),
+                state,
+            )
+        if "scalarised" in parts:
+            trials, results = parts["scalarised"].own(request, outcome)
+            scalarised = only_if(
+                parts["scalarised"].working,
+                lambda own: own.update(self.stages, trials, results, tally, evaluator),
+                state.scalarised,
+            )
+            state = state.replace(scalarised=scalarised)
         # The archive is merged only every few steps, so that the runs of a batch merge together.
-        due = (state.steps % self.rhythm() == 0) & (~scalarising | scalarised.done) & outcome.active
-        state = state.replace(scalarised=scalarised, steps=state.steps + 1)
+        due = (state.steps % self.rhythm() == 0) & ~was_searching & outcome.active
+        state, due = (
+            state.replace(steps=state.steps + outcome.active),
+            evaluator.schedule.allows(_BREEDING, due),
+        )
         return only_if(due, lambda own: self._merge(own, random.as_key(seed), evaluator), state)
 
     def _children(self, state: FrontState, tally: Tally, key: Array, evaluator: Evaluator) -> Request:

@@ -10,6 +10,7 @@ from jax import Array
 from jaxga.auto.restart import Stages, StagesState
 from jaxga.core.evaluator import Best, Evaluator, Tally
 from jaxga.core.request import Outcome, Request
+from jaxga.core.schedule import ALL_TASKS
 from jaxga.fronts.archive import FrontArchive
 from jaxga.pytree import Module, select
 from jaxga.spaces import Space
@@ -84,7 +85,7 @@ class ScalarisedSearch(Module):
 
     def _guided(self, evaluator: Evaluator) -> Evaluator:
         """An evaluator that gives the stages this search's start as if it were the user's guess."""
-        return evaluator.replace(space=starting_at(evaluator.space, self.start))
+        return evaluator.replace(space=starting_at(evaluator.space, self.start), schedule=ALL_TASKS)
 
 
 def starting_at(space: Space, genome: Any) -> Space:

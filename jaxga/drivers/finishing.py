@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jaxga.drivers.host_steps import result_with_follow_up
+from jaxga.drivers.host_follow_up import result_with_follow_up
 from jaxga.drivers.jobs import Seat
 from jaxga.drivers.questions import runs_in_python
 from jaxga.engine import status

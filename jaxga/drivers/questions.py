@@ -45,11 +45,11 @@ class Questions(Module):
         numbers, flags = serve(jax.tree.map(_of_one_run, question), width, self.examines and not replies)
         return Reply(numbers[0], flags[0])
 
-    def replies(self) -> list[Reply]:
+    def replies(self) -> tuple[Reply, ...]:
         questions, replies = jax.tree.map(np.asarray, self), list[Reply]()
         for _ in self.each:
             replies.append(questions.next_reply(replies))
-        return replies
+        return tuple(replies)
 
 
 def answers_in(

@@ -88,7 +88,7 @@ def test_a_second_fit_of_another_numpy_function_traces_no_search(start, tmp_path
     first = json.loads(output(start("run", "fit.py:one", *arguments)))
     out, err = start("run", "fit.py:other", *arguments, JAX_LOG_COMPILES="1").communicate(timeout=600)
     assert "Persistent compilation cache hit for 'jaxga-" in err
-    assert not re.search(r"Compiling \S*(_init|_step|_blanks|follow_up|result)", err)
+    assert not re.search(r"Compiling \S*(_init|_step|blanks|follow_up|result)", err)
     assert (first["x"][0], json.loads(out)["x"][0]) == pytest.approx((0.5, 1.5), abs=0.05)
     assert first["fit"]["stderr"] == pytest.approx([0.5, 0.5**0.5], rel=0.02)
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga.drivers import host_loop, side_by_side
+from jaxga.drivers import host_steps, side_by_side
 from jaxga.stop import Agreement, Stall
 from tests.compilations import compilations
 
@@ -41,7 +41,7 @@ def test_populations_are_compiled_only_once_a_search_needs_them(monkeypatch):
     def parts_compiled(fun):
         with compilations() as names:
             assert jaxga.minimize(jaxga.host(fun), [(-5, 4)] * 2, history=7).success
-        return sum(host_loop._step.__name__ in name for name in names)
+        return sum(host_steps._step.__name__ in name for name in names)
 
     assert parts_compiled(lambda x: np.sum((x - 1) ** 2)) == 1
     assert parts_compiled(lambda x: np.sum(np.abs(x - 1))) == 1
@@ -54,7 +54,7 @@ def test_a_spare_core_compiles_the_populations_beside_the_first_program(monkeypa
     def parts_compiled(fun):
         with compilations() as names:
             assert jaxga.minimize(jaxga.host(fun), [(-5, 4)], history=6).success
-        return sum(host_loop._step.__name__ in name for name in names)
+        return sum(host_steps._step.__name__ in name for name in names)
 
     assert parts_compiled(lambda x: np.sum((x - 1) ** 2)) == 2
     assert parts_compiled(lambda x: np.sum(np.abs(x - 1))) == 0

@@ -49,8 +49,7 @@ def rows(monkeypatch):
     def reading(search, state, steps, late):
         if search.evaluator.mesh is not None and late not in read:
             read.add(late)
-            args = search, state, steps, late
-            text = advance._entry(args, *jax.tree.flatten(args)).jitted.lower(*args).compile().as_text()
+            text = advance.compile(search, state, steps, late).as_text()
             seen.update(int(count or 1) for count in re.findall(rf"\[(?:(\d+),)?{WIDTH}\]\S* sine\(", text))
         return advance(search, state, steps, late)
 

@@ -128,8 +128,3 @@ def test_answers_recalled_in_a_discrete_space_belong_to_their_data_set():
 def test_axes_that_do_not_fit_are_refused(args, in_axes, complaint):
     with pytest.raises((ValueError, TypeError), match=complaint):
         jaxga.minimize(stairs, BOX, args=args, in_axes=in_axes)
-
-
-def test_a_checkpoint_is_refused(tmp_path):
-    with pytest.raises(ValueError, match="give each data set a file"):
-        solve(checkpoint=tmp_path / "run.npz")

@@ -17,6 +17,7 @@ from jax.experimental import topologies
 
 import jaxga
 from jaxga import algorithms
+from jaxga.drivers import device_plan
 
 RUNS, DIM = 1024, 10
 
@@ -171,6 +172,7 @@ def compile_into(case, folder):
     jax.config.update("jax_platforms", "cpu")  # the plugin then offers its compiler, and looks for no GPU
     jax.config.update("jax_traceback_in_locations_limit", -1)  # whole stacks tell the branches apart
     jax.config.update("jax_enable_compilation_cache", False)  # a cached program leaves no listing
+    device_plan.PLANS["cpu"] = device_plan.ACCELERATOR  # as a search chooses where JAX has found a GPU
     topology = topologies.get_topology_desc(
         platform="cuda", target_config=text_format(H100), topology="1x1x1"
     )

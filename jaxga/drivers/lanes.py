@@ -13,8 +13,8 @@ from jaxga.checkpoints.batch import BatchCheckpoint
 from jaxga.checkpoints.stored_batch import VACANT, Position
 from jaxga.checks import MAX_COUNT
 from jaxga.core.lockstep import count
-from jaxga.core.schedule import Schedule
 from jaxga.drivers import host_steps
+from jaxga.drivers.device_plan import DevicePlan, plan_for
 from jaxga.drivers.finishing import finish, interrupted, trusting
 from jaxga.drivers.jobs import Batch, Seat
 from jaxga.drivers.pace import Pace, is_paused
@@ -54,6 +54,7 @@ class Lanes:
         """It uses fewer than `width` lanes if the compiled programs would take more than `memory` bytes."""
         self.search, self.words = jax.device_put((search, words), device)
         self.lane_bytes, self.device, self.memory = lane_bytes, device, memory
+        self.plan = plan_for(device)
         self.waiting = np.arange(runs.start, runs.stop)
         self.batch, self._all_have_lanes = batch, len(runs) <= width
         self.occupants = np.full(width, VACANT, np.int32)
@@ -108,6 +109,8 @@ class Lanes:
         if len(self.waiting):
             # Refilling has a price of its own, so wait until a quarter of the lanes are idle.
             parts = [(width - max(width // 4, 1), MAX_COUNT)]
+        elif not self.plan.narrows:
+            parts = [(0, MAX_COUNT)]
         else:
             parts = [
                 (width // _NARROWING, MAX_COUNT),
@@ -152,7 +155,7 @@ class Lanes:
             if runs_in_python(self.search):  # its programs hold nothing of the objective's
                 return self._admit(blank)
             needed = max(
-                _step_lanes.memory(self.search, blank, seats, 0, 0, 0),
+                _step_lanes.memory(self.search, blank, seats, 0, 0, 0, self.plan),
                 _finish_lanes.memory(trusting(self.search), blank, seats),
             )
             if needed <= self.memory or width == 1:
@@ -163,7 +166,7 @@ class Lanes:
     def _advance(self, keep: int, most: int, supervisor: Supervisor, part: int, elapsed: int) -> None:
         """Step until at most `keep` runs go on, or until this part of the turn has had `most` passes."""
         paused = False
-        step: Any = host_steps.step_lanes if runs_in_python(self.search) else _step_lanes
+        step: Any = host_steps.step_lanes if runs_in_python(self.search) else self._step_on_device
         while not paused and elapsed < most and not supervisor.stopping:
             end = min(elapsed + min(self._pace.start(), most_steps(self._callback, self._passes)), most)
             state, clock, paused = jax.block_until_ready(
@@ -180,6 +183,9 @@ class Lanes:
             self.snapshot = self._retired + Snapshot.of(state, self.occupants != VACANT)
             if self._callback is not None and (self._all_have_lanes or self._callback.is_due()):
                 self._show(self._callback)
+
+    def _step_on_device(self, *args: Any) -> tuple[State, Any, Any]:
+        return _step_lanes(*args, self.plan)
 
     def _is_sound(self, supervisor: Supervisor, halted: Any) -> bool:
         """False if a stop may have cut a host function's block short, which can spoil every lane in it.
@@ -288,7 +294,7 @@ def _replace_runs(chosen: Array, new: State, old: State) -> State:
 
 @program(main=True)
 def _step_lanes(
-    search: Search, state: State, seats: Seat, keep: Array, clock: Array, end: Array
+    search: Search, state: State, seats: Seat, keep: Array, clock: Array, end: Array, plan: DevicePlan
 ) -> tuple[State, Any, Any]:
     def paused(state: State, clock: Array) -> Array:
         return is_paused(count(state.running), keep, clock, search.algorithm.rhythm())
@@ -297,7 +303,9 @@ def _step_lanes(
         return ~paused(state, clock) & (clock < end)
 
     def lane(seat: Seat, state: State) -> tuple[State, Array, Array]:
-        state, now = advance_while(seat.of(search), state, going, Schedule.in_turns(), clock, together=True)
+        state, now = advance_while(
+            seat.of(search), state, going, plan.schedule(search, state), clock, together=True
+        )
         return state, now, paused(state, now)
 
     return jax.vmap(lane, out_axes=(0, None, None))(seats, state)

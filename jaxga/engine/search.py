@@ -278,10 +278,6 @@ def advance_while(
             schedule = schedule.next_turn(pending & state.running)
         return generation(search, state, schedule), clock + 1, schedule
 
-    # Runs that took turns would leave the phase in which they share the work of an algorithm's rhythm.
-    keeps_phase = together and search.algorithm.keeps_front
-    if keeps_phase or search.algorithm.pending_tasks(state.algorithm) is None:
-        schedule = ALL_TASKS
     start = (state, jnp.asarray(clock, np.int32), schedule)
     return lax.while_loop(lambda carry: going(*carry[:2]), one_pass, start)[:2]
 

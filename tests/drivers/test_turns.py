@@ -1,11 +1,13 @@
 """Runs that take turns at their tasks, or leave a program for another, make the very same steps."""
 
+import types
+
 import jax
 import numpy as np
 import pytest
 
 import jaxga
-from jaxga.drivers import host_steps, side_by_side
+from jaxga.drivers import batch, device_plan, host_steps, lanes, side_by_side
 from jaxga.stop import Agreement, Stall
 from tests.compilations import compilations
 
@@ -18,13 +20,36 @@ def rugged(x):
 
 
 @pytest.mark.bit_for_bit
-def test_a_batch_gives_what_whole_generations_give():
+def test_a_batch_gives_what_whole_generations_give(monkeypatch):
     search = jaxga.search(rugged, BOX, **OPTIONS)
     plain = jax.jit(jax.vmap(lambda run: search.result(search.advance(search.init(5, run)))))(np.arange(6))
     assert len(set(plain.nit.tolist())) > 2
     assert np.all(plain.evidence.epochs > 1)
     in_turns = jaxga.minimize(rugged, BOX, 5, runs=6, **OPTIONS)
     jax.tree.map(np.testing.assert_array_equal, in_turns, plain)
+
+    # Under an accelerator's plan, each live run advances in every pass, and no narrower program follows.
+    monkeypatch.setitem(device_plan.PLANS, "cpu", device_plan.ACCELERATOR)
+    monkeypatch.setattr(batch, "core_count", lambda: 1)
+    monkeypatch.setattr(lanes, "_NARROWING", 2)
+    monkeypatch.setattr(lanes, "_BYTES_PER_COMPILATION", 0)
+    passes, step = [], lanes.Lanes._step_on_device
+
+    def counting(own, search, state, seats, keep, clock, end):
+        stepped = step(own, search, state, seats, keep, clock, end)
+        passes.append((len(state.status), int(stepped[1]) - clock))
+        return stepped
+
+    monkeypatch.setattr(lanes.Lanes, "_step_on_device", counting)
+    jax.tree.map(np.testing.assert_array_equal, jaxga.minimize(rugged, BOX, 5, runs=6, **OPTIONS), plain)
+    widths, counts = zip(*passes, strict=True)
+    assert (set(widths), sum(counts)) == ({8}, plain.nit.max() + 1)
+
+
+def test_any_device_but_a_cpu_gets_the_plan_of_an_accelerator():
+    assert device_plan.plan_for(jax.devices("cpu")[0]) == device_plan.CPU
+    for platform in ("gpu", "tpu"):
+        assert device_plan.plan_for(types.SimpleNamespace(platform=platform)) == device_plan.ACCELERATOR
 
 
 def test_restarts_around_restarts_take_whole_steps():

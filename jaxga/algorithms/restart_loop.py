@@ -103,6 +103,6 @@ class RestartLoop(Method):
             space = evaluator.space.without_starts()  # x0 belongs to the first restart alone
             return self._next_restart(state.replace(restart=ended), Keys.of(key).restart, space)
 
-        due = evaluator.schedule.allows(BETWEEN, state.ended & tally.active & ~tally.halted)
+        due = evaluator.allows(BETWEEN, state.ended & tally.active & ~tally.halted)
         restart = only_if(due, fresh, state.restart)
         return state.replace(restart=restart, ended=state.ended & ~jnp.asarray(due))

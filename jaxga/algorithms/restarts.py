@@ -223,7 +223,7 @@ class Restarts(RestartLoop):
         median = jnp.max(jnp.where(ranks(seen.costs) <= len(seen.costs) // 2, seen.costs, -jnp.inf))
         typical = jnp.where(restart.generation == 0, median, restart.typical)
         passed = (rule, restart.generation + 1, typical, jnp.asarray(fired, bool))
-        if not evaluator.schedule.allows_all:
+        if not evaluator.allows_all:
             passed = select(
                 tally.active, passed, (restart.rule, restart.generation, restart.typical, jnp.bool_(False))
             )
@@ -236,7 +236,7 @@ class Restarts(RestartLoop):
         self, fired: Array, state: RestartsState, again: Array, tally: Tally, evaluator: Evaluator
     ) -> RestartsState:
         """Add the restart to the evidence if its rule has fired. `again` is the cost from any retest."""
-        restart, due = state.restart, evaluator.schedule.allows(BETWEEN, fired & tally.active & ~tally.halted)
+        restart, due = state.restart, evaluator.allows(BETWEEN, fired & tally.active & ~tally.halted)
         found = (state.optima, state.growth, state.distant_rival, state.retesting)
         optima, growth, distant_rival, retesting = only_if(
             due, lambda found: self._conclude(found, restart, again, evaluator), found

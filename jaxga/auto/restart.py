@@ -223,7 +223,7 @@ class Stages(Method):
 
         parts, live = {}, tally.active & ~tally.halted
         for task, (name, stage) in enumerate(self._named(), start=BETWEEN + 1):
-            working = evaluator.schedule.allows(task, state.is_working(name) & live)
+            working = evaluator.allows(task, state.is_working(name) & live)
             parts[name] = working, functools.partial(of_stage, name, stage, working)
         return merged(parts, default_block(evaluator.space)).replace(recalls=True)
 
@@ -244,7 +244,7 @@ class Stages(Method):
                 slots[name], findings = only_if(request.notes[name].working, learn, (slots[name], findings))
         state = StagesState(slots, findings)
         done = _any(jnp.logical_and(*state.flags(name)) for name in self.names)
-        handing = evaluator.schedule.allows(BETWEEN, compute_once(done & outcome.active))
+        handing = evaluator.allows(BETWEEN, compute_once(done & outcome.active))
         return only_if(handing, lambda state: self._hand_over(state, tally.best, evaluator), state)
 
     def _hand_over(self, state: StagesState, best: Best, evaluator: Evaluator) -> StagesState:

@@ -75,6 +75,14 @@ class Evaluator(Module):
     def constraint_count(self) -> int:
         return 0 if self.constraints is None else self.constraints.term_count(self.space)
 
+    def allows(self, task: int, condition: Any = True) -> Any:
+        """For an algorithm that has `pending_tasks`; see `Schedule.allows`."""
+        return self.schedule.allows(task, condition)
+
+    @property
+    def allows_all(self) -> bool:
+        return self.schedule.allows_all
+
     def reading(self, data_set: DataSet) -> "Evaluator":
         """As the search of one data set in a batch uses it."""
         constraints = self.constraints and self.constraints.reading(data_set)
@@ -294,7 +302,7 @@ class Evaluator(Module):
     ) -> tuple[S, Tally]:
         """`lax.cond` for such a body. Under `vmap` it costs nothing while no run needs it."""
         active = tally.active & ~tally.halted & condition
-        if task is not None and (active := self.schedule.allows(task, active)) is False:
+        if task is not None and (active := self.allows(task, active)) is False:
             return state, tally
         state, after = only_if(active, lambda pair: body(*pair, *more), (state, tally.replace(active=active)))
         return state, after.replace(active=tally.active)

@@ -64,10 +64,10 @@ class Method(Algorithm):
 
     def completes(self, prepared: Any, updated: Any, tally: Tally, evaluator: Evaluator) -> Array:
         """Whether the run has ended a generation in a pass that may allow only some of its tasks."""
-        if evaluator.schedule.allows_all:
+        if evaluator.allows_all:
             return tally.active
         before, after = (jnp.asarray(self.pending_tasks(state)) for state in (prepared, updated))
-        allowed = jnp.array([evaluator.schedule.allows(task) for task in range(len(before))])
+        allowed = jnp.array([evaluator.allows(task) for task in range(len(before))])
         return tally.active & ((jnp.any(before & allowed) & (allowed | ~after)[BETWEEN]) | tally.halted)
 
 

@@ -170,7 +170,7 @@ def after_answers(
     if (starting_up := method.is_starting_up(state.algorithm)) is not None:
         passed = select(starting_up, state.replace(algorithm=passed.algorithm), passed)
     # With only some tasks allowed, an inactive run has been left alone already.
-    return select(state.running & due, passed, state) if evaluator.schedule.allows_all else passed
+    return select(state.running & due, passed, state) if evaluator.allows_all else passed
 
 
 def _setting(search: Search, state: State, schedule: Schedule) -> tuple[Evaluator, Tally, Array]:
@@ -196,7 +196,7 @@ def _observed(
         jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), rule_state, state.rule),
         state.recorder.record(state.steps, tally) if state.recorder else None,
     )
-    if not evaluator.schedule.allows_all:
+    if not evaluator.allows_all:
         passed = select(tally.active, passed, (state.steps, state.status, state.rule, state.recorder))
     steps, code, rule_state, recorder = passed
     if evaluator.schedule.compiled is not None:  # each task of the next pass asks whether the run goes on

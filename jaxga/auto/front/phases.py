@@ -134,8 +134,8 @@ class FrontPhases(Method):
             state.phase == _SCALARISING,
             jax.random.split(key),
         )
-        searching = evaluator.schedule.allows(_SEARCHING, live & state.searching)
-        breeding = evaluator.schedule.allows(_BREEDING, live & ~scalarising)
+        searching = evaluator.allows(_SEARCHING, live & state.searching)
+        breeding = evaluator.allows(_BREEDING, live & ~scalarising)
         parts = {
             "breed": (breeding, lambda: self._children(state, tally, key, evaluator)),
             "scalarised": (
@@ -171,7 +171,7 @@ class FrontPhases(Method):
         due = (state.steps % self.rhythm() == 0) & ~was_searching & outcome.active
         state, due = (
             state.replace(steps=state.steps + outcome.active),
-            evaluator.schedule.allows(_BREEDING, due),
+            evaluator.allows(_BREEDING, due),
         )
         return only_if(due, lambda own: self._merge(own, random.as_key(seed), evaluator), state)
 

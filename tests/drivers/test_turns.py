@@ -88,6 +88,6 @@ def test_a_spare_core_compiles_the_populations_beside_the_first_program(monkeypa
 def test_a_spare_core_compiles_each_of_a_fronts_two_programs_once(monkeypatch):
     monkeypatch.setattr(side_by_side, "has_spare_core", lambda: True)
     with compilations() as names:
-        front = jaxga.pareto(lambda x: x * np.array([1, -1]), jaxga.Integer(0, 5, 1), history=5)
+        front = jaxga.pareto(lambda x: x * np.array([1, -1]), jaxga.Integer(0, 5, 1))
     assert sorted(front.x.ravel()) == [0, 1, 2, 3, 4, 5]
     assert sum(single._advance_part.__name__ in name for name in names) == 2

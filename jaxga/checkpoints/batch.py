@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxga.checkpoints import budgets, records
+from jaxga.checkpoints import best_so_far, budgets, records
 from jaxga.checkpoints.archive import Archive, as_path
 from jaxga.checkpoints.checkpoint import memo_arrays
 from jaxga.checkpoints.identity import identify, note_objects, numbers_checksum
@@ -66,8 +66,9 @@ class BatchCheckpoint:
         self._edges: list[int] = []
         self._positions: list[Position | None] = []
         # What the next save adds to the file for good.
-        self._results: list[tuple[np.ndarray, np.ndarray, Result]] = []
+        self._results: list[tuple[np.ndarray, np.ndarray, np.ndarray, Result]] = []
         self._spares: list[tuple[np.ndarray, State]] = []
+        self._reopened = self.stored.unsaved
         self._due = 0  # the number of finished runs once this call's are; 0 if it has none
 
     def _read(self) -> StoredBatch:
@@ -117,7 +118,7 @@ class BatchCheckpoint:
         self._saver.soon()
 
     def keep(self, runs: np.ndarray, state: State) -> None:
-        """Store spare states for some runs, except where the last generation was cut short."""
+        """Store the states from which some runs may go on, except where the last generation was cut short."""
         useful = (
             (runs != VACANT) & ~np.asarray(state.tally.halted) & ~budgets.reached_cap(self._search, state)
         )
@@ -134,7 +135,7 @@ class BatchCheckpoint:
         with self._saver.lock:
             self.keep(np.where(broken_off | (limited & (not self._is_scratch)), runs, VACANT), state)
             if final.any():
-                self._results.append((runs[final], limited[final], results[final]))
+                self._results.append(rows_of((runs, limited, best_so_far.fewest_gaps(state), results), final))
                 self._finished += int(final.sum())
         self._saver.soon()
 
@@ -147,11 +148,13 @@ class BatchCheckpoint:
                 self._saver.now()
 
     def _save(self) -> None:
-        added = self._record(self._spares) if self._results or self._spares else None
+        added = self._record(self._spares) if self._results or self._spares or self._reopened else None
         if added and self._results:
-            runs, limited, results = joined(self._results)
+            runs, limited, gaps, results = joined(self._results)
             added.put("result", results)
-            added.arrays |= {"runs.result": runs, "runs.limited": limited}
+            added.arrays |= {"runs.result": runs, "runs.limited": limited, "runs.gaps": gaps}
+        if added and self._reopened:
+            added.put("reopened", self._reopened)
         positions = self._positions
         last = self._record([jax.device_get(position[:2]) for position in positions if position])
         last.arrays |= self.journal.arrays() | {
@@ -161,7 +164,7 @@ class BatchCheckpoint:
             "lanes.finished": np.array(self._finished),
         }
         self._kept = records.write(self.file, self._kept, added, last)
-        self._results, self._spares = [], []
+        self._results, self._spares, self._reopened = [], [], None
 
     def _record(self, parts: list[Any]) -> Archive:
         """With the states of some runs, and what a host function has answered to those."""

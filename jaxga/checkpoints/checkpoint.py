@@ -107,12 +107,8 @@ class Checkpoint:
                 self._earlier = self.state
             else:
                 self.journal.settle()
-            gaps, earlier_gaps, self.state = state.tally.gaps, self.state.tally.gaps, state
-            begun_again = (
-                gaps is not None
-                and earlier_gaps is not None
-                and gaps.fewest < earlier_gaps.fewest < MAX_COUNT
-            )
+            begun_again = best_so_far.fewest_gaps(state) < best_so_far.fewest_gaps(self.state) < MAX_COUNT
+            self.state = state
             if self._last_result is not None and (
                 begun_again or not best_so_far.is_ahead(self._last_result, state)
             ):

@@ -1,7 +1,9 @@
 """What the file of a batch holds, judged by the present budgets.
 
-The last record has the lanes. The earlier ones have the results of the runs that have ended, and spare
-states: those from which a run would go on under a larger budget, after an error, or in other lanes.
+The last record has the lanes. The earlier ones have the results of the runs that have ended, and the states
+from which runs outside the lanes would go on: under a larger budget, after an error, or in other lanes.
+
+A larger budget reopens the runs that the old one ended. Their old results are kept for their best points.
 """
 
 import contextlib
@@ -13,26 +15,36 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxga.checkpoints import budgets, records
+from jaxga.checkpoints import best_so_far, budgets, records
 from jaxga.checkpoints.archive import Archive
 from jaxga.checkpoints.checkpoint import blank_state, fetch, inherit_answers, mismatch
 from jaxga.checkpoints.identity import difference, difference_at_best, identify, inherit_objects
 from jaxga.checks import is_key, warn
+from jaxga.core.function import DataSet
 from jaxga.engine import status
 from jaxga.engine.ask_tell import each_run
 from jaxga.engine.result import Result
 from jaxga.engine.search import Search, State
 from jaxga.objectives.data_sets import DataSets
+from jaxga.tracing.programs import program
 
 VACANT = -1  # in place of a run's number
 
 
 class Position(NamedTuple):
-    """Where one set of lanes is. `clock` has the part of its turn, and the passes made in that part."""
+    """Where one set of lanes is. `clock` has the phase since its last refill, and the passes made in it."""
 
     occupants: np.ndarray
     state: State
     clock: tuple[int, int]
+
+
+class Reopened(NamedTuple):
+    """What some runs had found when a smaller budget ended them."""
+
+    runs: np.ndarray
+    results: Result
+    gaps: np.ndarray  # see `best_so_far.fewest_gaps`
 
 
 class StoredBatch:
@@ -48,6 +60,9 @@ class StoredBatch:
         self._places = np.full(len(self.is_done), VACANT, np.int32)  # of each run's state
         self._states: list[State] = []
         self._state_count = 0
+        self._reopened: list[Reopened] = []  # the latest first, and each includes the earlier best points
+        self._reopened_places = np.full(len(self.is_done), VACANT, np.int32)
+        self.unsaved: Reopened | None = None  # known only from the last record, which a save replaces
 
     def read(self, file: Path, present: Archive) -> None:
         blank = blank_state(self._search)
@@ -65,6 +80,10 @@ class StoredBatch:
                     continue  # a crash has left it behind
                 if stored.has("result"):
                     self._add_results(file, stored, like, is_current)
+                if stored.has("reopened"):
+                    runs, gaps = stored.arrays["reopened.runs"], stored.arrays["reopened.gaps"]
+                    results = fetch(file, stored, "reopened.results", like, runs.shape)
+                    self._reopened.append(Reopened(runs, results, gaps))
                 if stored.has("state"):
                     self._add_states(file, stored, blank, is_current)
         if self.lanes is None or (
@@ -77,13 +96,36 @@ class StoredBatch:
                 codes = np.asarray(each_run(budgets.status_by_budgets, self._search, states))
                 states = budgets.reopened(self._search, states, codes)
             self._states = [states]
+        if self._reopened:
+            self._reopened = [joined(self._reopened)]
+            runs, latest = np.unique(self._reopened[0].runs, return_index=True)
+            self._reopened_places[runs] = latest
+        if self.unsaved is not None:
+            self.unsaved = self.unsaved._replace(results=self.with_stored_best(*self.unsaved))
+            known = sum(len(each.runs) for each in self._reopened)
+            self._reopened_places[self.unsaved.runs] = known + np.arange(len(self.unsaved.runs))
+            self._reopened = [joined([*self._reopened, self.unsaved])]
+
+    def with_stored_best(self, runs: np.ndarray, results: Result, gaps: Any) -> Result:
+        """The results of these runs, none worse than it was under an earlier budget."""
+        if not self._reopened or self._search.evaluator.noisy:  # a new estimate replaces the old one
+            return results
+        places = np.where(runs == VACANT, VACANT, self._reopened_places[runs])
+        stored = rows_of(self._reopened[0], places)
+        return best_so_far.merged(stored.results, results, (places != VACANT) & (stored.gaps <= gaps))
 
     def _add_results(self, file: Path, stored: Archive, like: Result, is_current: bool) -> None:
         runs = stored.arrays["runs.result"]
-        new = ~self.is_done[runs] & (is_current | ~stored.arrays["runs.limited"])
-        if new.any():
-            self.finished.append((runs[new], fetch(file, stored, "result", like, runs.shape)[new]))
-            self.is_done[runs[new]] = True
+        if not (new := ~self.is_done[runs]).any():
+            return
+        results = fetch(file, stored, "result", like, runs.shape)
+        stands = is_current | ~stored.arrays["runs.limited"]
+        if (final := new & stands).any():
+            self.finished.append((runs[final], results[final]))
+            self.is_done[runs[final]] = True
+        if (new & ~stands).any():
+            gaps = stored.arrays.get("runs.gaps", np.zeros(len(runs), np.int32))
+            self._reopened.append(rows_of(Reopened(runs, results, gaps), new & ~stands))
 
     def _add_states(self, file: Path, stored: Archive, blank: State, is_current: bool) -> None:
         runs = stored.arrays["runs.state"]
@@ -97,10 +139,19 @@ class StoredBatch:
         inherit_answers(stored, self._search, states)
         evaluator = self._search.evaluator.replace(limit=np.int32(stored.budgets["max_evaluations"]))
         cut_short = budgets.reached_cap(self._search.replace(evaluator=evaluator), states)
-        new &= ~states.tally.halted & (is_current | ~cut_short)
+        replayed = new & cut_short & (not is_current)
+        if replayed.any():
+            self.unsaved = self._as_they_stand(runs[replayed], rows_of(states, replayed))
+        new &= ~states.tally.halted & ~replayed
         self._places[runs[new]] = self._state_count + np.flatnonzero(new)
         self._states.append(states)
         self._state_count += len(runs)
+
+    def _as_they_stand(self, runs: np.ndarray, states: State) -> Reopened:
+        on_device = self._search.evaluator.objective.on_device
+        data_sets = self._data and self._data.for_device(runs // self._runs, on_device)
+        results = jax.device_get(_results_so_far(self._search, states, data_sets))
+        return Reopened(runs, results, best_so_far.fewest_gaps(states))
 
     def _difference_at_best(self, run: Any, state: State) -> str | None:
         search = self._search
@@ -135,6 +186,16 @@ class StoredBatch:
         state = self.states(runs)
         state = state.replace(status=np.where(occupied, state.status, np.int32(status.INTERRUPTED)))
         return Position(np.where(occupied, runs, VACANT), state, (clock[0], clock[1]))
+
+
+@program()
+def _results_so_far(search: Search, states: State, data_sets: DataSet | None) -> Result:
+    def of_one_run(state: State, data_set: DataSet | None) -> Result:
+        evaluator = search.evaluator if data_set is None else search.evaluator.reading(data_set)
+        # A running state gets no polish, so nothing is evaluated.
+        return search.replace(evaluator=evaluator).result(state.replace(status=jnp.int32(status.RUNNING)))
+
+    return jax.vmap(of_one_run)(states, data_sets)
 
 
 def _check(file: Path, stored: Archive, present: Archive) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxga.checkpoints.batch import BatchCheckpoint
+from jaxga.checkpoints.best_so_far import fewest_gaps
 from jaxga.checkpoints.stored_batch import VACANT, Position
 from jaxga.checks import MAX_COUNT
 from jaxga.core.lockstep import count
@@ -74,7 +75,7 @@ class Lanes:
     def resume(
         self, checkpoint: BatchCheckpoint, number: int, waiting: np.ndarray, position: Position | None
     ) -> None:
-        """Go on within the turn that was broken off, since lanes of another width may round otherwise."""
+        """Go on in the very lanes that were stored, since lanes of another width may round otherwise."""
         self._checkpoint, self._number, self.waiting = checkpoint, number, waiting
         if position is not None:
             self.occupants, self._resumed_at = position.occupants.copy(), position.clock
@@ -94,13 +95,13 @@ class Lanes:
         self._callback, self._watched = callback, watched
         while self.has_work:
             try:
-                self._turn(supervisor)
+                self._fill_and_step(supervisor)
             except (jax.errors.JaxRuntimeError, MemoryError) as error:
                 if len(self.occupants) == 1 or not _is_out_of_memory(error):
                     raise
                 self._halve()
 
-    def _turn(self, supervisor: Supervisor) -> None:
+    def _fill_and_step(self, supervisor: Supervisor) -> None:
         """Fill the vacant lanes, and step until enough runs have ended."""
         clock, self._resumed_at = self._resumed_at, None
         if clock is None:
@@ -108,17 +109,17 @@ class Lanes:
         width, self._seats = len(self.occupants), self._seated()
         if len(self.waiting):
             # Refilling has a price of its own, so wait until a quarter of the lanes are idle.
-            parts = [(width - max(width // 4, 1), MAX_COUNT)]
+            phases = [(width - max(width // 4, 1), MAX_COUNT)]
         elif not self.plan.narrows:
-            parts = [(0, MAX_COUNT)]
+            phases = [(0, MAX_COUNT)]
         else:
-            parts = [
+            phases = [
                 (width // _NARROWING, MAX_COUNT),
                 (0, _BYTES_PER_COMPILATION // (width * self.lane_bytes)),
             ]
         first, elapsed = clock or (0, 0)
-        for part in range(first, len(parts)):
-            self._advance(*parts[part], supervisor, part, elapsed * (part == first))
+        for phase in range(first, len(phases)):
+            self._advance(*phases[phase], supervisor, phase, elapsed * (phase == first))
         if stopping := supervisor.stopping:
             self._abandon_waiting()
         self._retire(interrupted(self._state) if stopping else self._state, supervisor)
@@ -143,6 +144,12 @@ class Lanes:
         seats = self._seats
         return jax.device_get(finish(self.search, state, seats, lambda own: _finish_lanes(own, state, seats)))
 
+    def _with_stored_best(self, runs: np.ndarray, results: Result, state: State | None = None) -> Result:
+        if self._checkpoint is None:
+            return results
+        gaps = MAX_COUNT if state is None else fewest_gaps(state)
+        return self._checkpoint.stored.with_stored_best(runs, results, gaps)
+
     def _is_occupied(self) -> bool:
         return bool(np.any(self.occupants != VACANT))
 
@@ -163,8 +170,8 @@ class Lanes:
             fitting = max(width * self.memory // needed, 1)
             self.occupants = self.occupants[: 1 << (fitting.bit_length() - 1)]
 
-    def _advance(self, keep: int, most: int, supervisor: Supervisor, part: int, elapsed: int) -> None:
-        """Step until at most `keep` runs go on, or until this part of the turn has had `most` passes."""
+    def _advance(self, keep: int, most: int, supervisor: Supervisor, phase: int, elapsed: int) -> None:
+        """Step until at most `keep` runs go on, or until this phase has had `most` passes."""
         paused = False
         step: Any = host_steps.step_lanes if runs_in_python(self.search) else self._step_on_device
         while not paused and elapsed < most and not supervisor.stopping:
@@ -173,10 +180,11 @@ class Lanes:
                 step(self.search, self._state, self._seats, keep, elapsed, end)
             )
             self._pace.finish(int(clock) - elapsed)
-            if int(clock) > elapsed:  # or a batch that resumes at a pause might never get beyond it
+            # The deadline starts only with real work, so that even the shortest call makes progress.
+            if int(clock) > elapsed:
                 supervisor.clock.start()
                 if self._checkpoint is not None and self._is_sound(supervisor, state.tally.halted):
-                    position = Position(self.occupants, state, (part, int(clock)))
+                    position = Position(self.occupants, state, (phase, int(clock)))
                     self._checkpoint.note(self._number, position, self._state)
             self._passes += int(clock) - elapsed
             self._state, elapsed, paused = state, int(clock), bool(paused)
@@ -200,6 +208,7 @@ class Lanes:
         """The runs under way, and those that have ended since the last look."""
         occupied = self.occupants != VACANT
         rows = self._results(self._state, np.zeros_like(occupied))
+        rows = self._with_stored_best(self.occupants, rows, self._state)
         parts, self._shown = self.finished[self._shown :], len(self.finished)
         callback.show_rows(self._watched, self._unbegun, [*parts, (self.occupants[occupied], rows[occupied])])
 
@@ -215,7 +224,7 @@ class Lanes:
         if number := int(np.sum(~begun)):
             blank = self._unbegun.replace(status=np.int32(status.INTERRUPTED))
             rows = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (number, *np.shape(leaf))), blank)
-            self.finished.append((self.waiting[~begun], rows))
+            self.finished.append((runs := self.waiting[~begun], self._with_stored_best(runs, rows)))
             self.waiting = self.waiting[begun]
 
     def _has_stored_state(self, runs: np.ndarray) -> np.ndarray:
@@ -240,7 +249,7 @@ class Lanes:
     def _retire(self, state: State, supervisor: Supervisor) -> None:
         ended = (np.asarray(state.status) != status.RUNNING) & (self.occupants != VACANT)
         if ended.any():
-            results = self._results(state, ended)
+            results = self._with_stored_best(self.occupants, self._results(state, ended), state)
             by_itself = ended & (np.asarray(state.status) != status.INTERRUPTED)
             halted = np.asarray(state.tally.halted) | (by_itself & (results.status == status.INTERRUPTED))
             if self._checkpoint is not None and self._is_sound(supervisor, halted):
@@ -284,7 +293,7 @@ def _init_lanes(search: Search, words: Array, runs: Array) -> State:
 
 @program(main=True)
 def _admit_runs(search: Search, words: Array, runs: Array, state: State, everywhere: Array) -> State:
-    return jax.vmap(select)(everywhere | (runs != VACANT), _init_lanes(search, words, runs), state)
+    return _replace_runs(everywhere | (runs != VACANT), _init_lanes(search, words, runs), state)
 
 
 @program()

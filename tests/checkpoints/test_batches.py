@@ -272,6 +272,40 @@ def test_a_larger_budget_goes_on_as_if_it_had_always_been(path, expected, spent,
         run(path, **options)
 
 
+@pytest.mark.parametrize("killed", [False, True])
+def test_a_reopened_run_keeps_its_best_point_however_it_goes_on(path, monkeypatch, killed):
+    options = {"args": (CENTRES,), "in_axes": 0, "runs": 3, "history": 8}
+    capped = run(None if killed else path, max_evaluations=79, **options)
+    if killed:  # the first runs have reached the cap, and only their lanes are stored
+        stopped_after(2, path, max_evaluations=79, **options)
+    stored = np.arange(9).reshape(3, 3) < (LANES if killed else 9)
+
+    # Other random numbers stand for another JAX or device, under which a replay takes another path.
+    admit = lanes._replace_runs
+    monkeypatch.setattr(
+        lanes, "_replace_runs", lambda chosen, new, old: admit(chosen, new.replace(seed=new.seed + 1), old)
+    )
+    monkeypatch.setattr(Pace, "start", lambda self: 1)
+    shown = []
+    for cap, more in [(80, {"max_seconds": 1e-9}), (80, {"callback": shown.append}), (81, {})]:
+        result = run(path, max_evaluations=cap, **options, **more)
+        assert np.all(result.fun <= capped.fun, where=stored)
+        values = jax.vmap(jax.vmap(rugged, (0, None)))(result.x, CENTRES)
+        np.testing.assert_allclose(result.fun[stored], values[stored], atol=1e-4)
+        np.testing.assert_array_equal(result.history.fun[..., -1], result.fun)
+    assert all(np.all(each.fun <= capped.fun, where=stored & (each.nfev > 0)) for each in shown)
+
+
+def test_a_reopened_front_is_kept(path):
+    options = {"entry": jaxga.pareto, "fun": lambda x, centre: (x - centre) ** 2, "algorithm": NSGA2(8)}
+    options |= {"stop": Generations(30), "runs": 6}
+    capped = run(path, max_evaluations=77, **options)
+    early = run(path, max_evaluations=78, max_seconds=1e-9, **options)
+    behind = early.nfev < capped.nfev
+    assert behind.any()
+    assert_same((early.fun[behind], early.mask[behind]), (capped.fun[behind], capped.mask[behind]))
+
+
 @pytest.mark.parametrize(
     ("change", "complaint"),
     [

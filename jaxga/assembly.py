@@ -38,6 +38,7 @@ from jaxga.tracing.reading import constants, equations
 from jaxga.tracing.trace import Trace
 
 EVALUATIONS_PER_GENE = 50_000  # the default cap
+_WIDE_CAP = 16  # times that, for a search that spends evaluations to save steps
 
 
 class Callee:
@@ -236,6 +237,7 @@ def assemble(
     """Settle the defaults, and fit the algorithm to the problem and the rule to the algorithm."""
     check_options(algorithm, stop, max_evaluations, history)
     algorithm = Auto() if algorithm is None else algorithm
+    per_gene = EVALUATIONS_PER_GENE * (_WIDE_CAP if isinstance(algorithm, Auto) and algorithm.wide else 1)
     name, algorithm = type(algorithm).__name__, algorithm.specialize(evaluator)
     if evaluator.objectives and not algorithm.keeps_front:
         raise ValueError(
@@ -244,7 +246,7 @@ def assemble(
     stop = algorithm.default_stop() if stop is None else stop
     stop = stop.specialize(algorithm)
     if max_evaluations is None:
-        default = min(EVALUATIONS_PER_GENE * max(evaluator.space.size, 2), MAX_COUNT)
+        default = min(per_gene * max(evaluator.space.size, 2), MAX_COUNT)
         max_evaluations = MAX_COUNT if stop.bounded else default
     limit = (
         max_evaluations if isinstance(max_evaluations, jax.Array) else np.asarray(max_evaluations)

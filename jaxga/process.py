@@ -80,3 +80,9 @@ def _note_fork() -> None:
 _threads_are_lost = private_jax.has_started() and _lost_threads_before_import()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_note_fork)
+
+
+def platform_of(device: Any = None) -> str:
+    """Such as "cpu" or "gpu"; by default that of JAX's default device."""
+    chosen = device or jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
+    return getattr(chosen, "platform", chosen)

@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxga import random
 from jaxga.assembly import assemble, callees, check_options, is_declared_host, make_evaluator
-from jaxga.checkpoints.checkpoint import stored_dtype
+from jaxga.checkpoints.checkpoint import stored_settings
 from jaxga.checks import check_seconds, check_size
+from jaxga.drivers.device_plan import DevicePlan, plan_for
 from jaxga.drivers.distributed import gather, spans_processes
 from jaxga.drivers.eager import run_eagerly
 from jaxga.drivers.jobs import Batch
@@ -24,6 +25,7 @@ from jaxga.precision.choice import Problem
 from jaxga.process import check_not_forked
 from jaxga.settings import Settings, is_tracing
 from jaxga.spaces import as_space
+from jaxga.width import with_width
 
 MAX_RUNS = 100_000_000
 _BEGUN_IN_FLOAT32 = "the run in the checkpoint was begun in float32"
@@ -75,9 +77,15 @@ def solve(
             callee.settings = settings
         return Problem(space, called)
 
-    def assembled(problem: Problem, supervisor: Supervisor | None, cap: Any) -> Search:
-        evaluator = make_evaluator(problem.called, problem.space, maximize, supervisor)
-        return assemble(evaluator, algorithm, stop, cap, history, problem.called[0].samples)
+    def assembled(
+        problem: Problem, supervisor: Supervisor | None, cap: Any, plan: DevicePlan | None = None
+    ) -> Search:
+        """`plan` is given for a single run from plain Python. Under `jit`, a `vmap` may still follow."""
+        evaluator, chosen = make_evaluator(problem.called, problem.space, maximize, supervisor), algorithm
+        if plan is not None:
+            has_budget = max_evaluations is not None or (stop is not None and stop.bounded)
+            chosen = with_width(algorithm, evaluator, plan, has_budget, checkpoint)
+        return assemble(evaluator, chosen, stop, cap, history, problem.called[0].samples)
 
     def traced(own_args: Any) -> Result:
         problem = prepare(None, own_args, None)
@@ -96,14 +104,13 @@ def solve(
         with placement.applied():
             if placement.on_host:
                 problem = problem._replace(space=as_space(bounds, x0, np.float64))
-            search = assembled(problem, supervisor, cap)
+            search = assembled(problem, supervisor, cap, plan_for(placement.local) if batch is None else None)
             return run_eagerly(
                 search, keys, batch, placement, supervisor, bool(progress), checkpoint, callback
             )
 
     def needs_float32() -> str | None:
-        is_stored_so = checkpoint is not None and stored_dtype(checkpoint) == "float32"
-        return _BEGUN_IN_FLOAT32 if is_stored_so else None
+        return _BEGUN_IN_FLOAT32 if stored_settings(checkpoint).get("dtype") == "float32" else None
 
     if is_declared_host(fun):
         return run(prepare(np.float64), max_evaluations)

@@ -19,7 +19,7 @@ LAYERS = """
     experiments.config experiments.one_program
     optimize
     solving
-    precision
+    precision width
     assembly
     drivers auto
     checkpoints

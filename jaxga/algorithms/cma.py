@@ -91,9 +91,6 @@ class CMA(Method):
     def signals(self, state: CMAState) -> dict[str, Array]:
         return {"stride": state.blocks}
 
-    def is_foreseeable(self, state: CMAState) -> Array:
-        return state.filled > 0
-
     def init(self, key: Array, space: Space) -> CMAState:
         centre = space.sample(key, 1)[0]
         state = self.around(centre, jnp.diag(self.scale * space.free).astype(space.dtype), space)
@@ -128,6 +125,10 @@ class CMA(Method):
     def update(self, state: S, request: Request, outcome: Outcome, tally: Tally, evaluator: Evaluator) -> S:
         return self.adapt(state, Offspring.of(request), outcome.costs, evaluator.space)
 
+    def wants_whole_blocks(self, state: CMAState) -> Any:
+        """Whether every point that it draws next is to be evaluated."""
+        return True
+
     def draw(self, state: CMAState, key: Array, space: Space) -> Array:
         """Standard normals in mirrored pairs, which estimate the slope with less noise."""
         count = state.population.size
@@ -147,7 +148,22 @@ class CMA(Method):
 
     def adapt(self, state: S, offspring: Offspring, costs: Array, space: Space) -> S:
         """Learn from the ranks of a block."""
-        normals, steps, positions, genomes = offspring
+        normal_sum, shape_sum = self.contribution(state, offspring, costs, space)
+        state = state.replace(
+            population=Population(offspring.genomes, costs),
+            filled=state.filled + 1,
+            normal_sum=state.normal_sum + normal_sum,
+            shape_sum=state.shape_sum + shape_sum,
+            at_start=jnp.bool_(False),
+        )
+        rates = _Rates(len(costs), space.size, state.blocks.astype(space.dtype))
+        return select(state.filled == state.blocks, _next_generation(state, rates), state)
+
+    def contribution(
+        self, state: CMAState, offspring: Offspring, costs: Array, space: Space
+    ) -> tuple[Array, Array]:
+        """What a block adds to its generation's `normal_sum` and `shape_sum`."""
+        normals, steps, positions, _ = offspring
         rates = _Rates(len(normals), space.size, state.blocks.astype(space.dtype))
         # A point outside the box is ranked lower. Otherwise the population would drift onto the plateau
         # there.
@@ -157,14 +173,7 @@ class CMA(Method):
         # Active update: the worst points reduce the variance in their directions, whatever their lengths.
         lengths = jnp.maximum(jnp.sum(normals**2, axis=1), 1e-9)
         pulls = jnp.where(weights > 0, weights, rates.repulsion * weights * space.size / lengths)
-        state = state.replace(
-            population=Population(genomes, costs),
-            filled=state.filled + 1,
-            normal_sum=state.normal_sum + _product(jnp.maximum(weights, 0), normals),
-            shape_sum=state.shape_sum + _product(steps.T * pulls, normals),
-            at_start=jnp.bool_(False),
-        )
-        return select(state.filled == state.blocks, _next_generation(state, rates), state)
+        return _product(jnp.maximum(weights, 0), normals), _product(steps.T * pulls, normals)
 
     def finalists(self, state: CMAState) -> Array:
         return jnp.concatenate([self.centre(state)[None], state.population.genomes])

@@ -1,7 +1,5 @@
 """Differential evolution with rates that adapt to their success, after Zhang and Sanderson (2009)."""
 
-from typing import Any, TypeVar
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +14,7 @@ from jaxga.core.population import Population, take
 from jaxga.core.request import Outcome, Request
 from jaxga.fusion import compute_once
 from jaxga.operators import AgainstParent
-from jaxga.pytree import Module, Scalar, select, static
+from jaxga.pytree import Module, Scalar, static
 from jaxga.spaces import Space
 from jaxga.stop import Converged, Rule
 
@@ -32,9 +30,6 @@ class DEState(Module):
     steps: Array
     stride: Array  # the mean weight of a difference
     share: Array  # the mean fraction of genes that a child changes
-
-
-S = TypeVar("S", bound=DEState)
 
 
 class DE(Method):
@@ -55,8 +50,11 @@ class DE(Method):
             check_size("block", self.block, low=4)
         check_number("crossover_rate", self.crossover_rate, low=0, high=1)
 
-    def block_size(self, space: Space) -> int:
+    def _block(self, space: Space) -> int:
         return self.block or default_block(space)
+
+    def block_size(self, space: Space) -> int:
+        return self._block(space)
 
     def default_stop(self) -> Rule:
         return Converged()
@@ -65,7 +63,7 @@ class DE(Method):
         return {"stride": state.blocks}
 
     def init(self, key: Array, space: Space) -> DEState:
-        block = self.block_size(space)
+        block = self._block(space)
         pool = Population.unevaluated(space.sample(key, _MOST_BLOCKS * block))
         first = jax.tree.map(lambda rows: rows[:block], pool)
         stride, share = jnp.asarray([0.5, self.crossover_rate], space.dtype)
@@ -77,18 +75,17 @@ class DE(Method):
         return self.init(key, space).replace(blocks=blocks)
 
     def propose(self, state: DEState, tally: Tally, key: Array, evaluator: Evaluator) -> Request:
-        source = self._source(state)
-        (block, size), pool = state.population.genomes.shape, source.pool
-        parents = _block_of(pool, state)
+        parents, pool = self._parents(state), state.pool
+        count, size = parents.genomes.shape
         member_key, rate_key = jax.random.split(key)
-        members = random.integers(member_key, (2 + _CONTESTANTS, block), state.blocks * block)
+        members = random.integers(member_key, (2 + _CONTESTANTS, count), _population_size(state))
         leaders = members[2]
         for rivals in members[3:]:
             leaders = jnp.where(take(pool.costs, rivals) < take(pool.costs, leaders), rivals, leaders)
 
-        draws = jax.random.uniform(rate_key, (block, size + 3), np.float32).astype(pool.costs.dtype)
-        stride = jnp.minimum(jnp.abs(source.stride + 0.1 * jnp.tan(jnp.pi * (draws[:, :1] - 0.5))), 1)
-        share = jnp.clip(source.share + 0.4 * (draws[:, 1:2] - 0.5), 0, 1)
+        draws = jax.random.uniform(rate_key, (count, size + 3), np.float32).astype(pool.costs.dtype)
+        stride = jnp.minimum(jnp.abs(state.stride + 0.1 * jnp.tan(jnp.pi * (draws[:, :1] - 0.5))), 1)
+        share = jnp.clip(state.share + 0.4 * (draws[:, 1:2] - 0.5), 0, 1)
         changed = (draws[:, 3:] < share) | (jnp.floor(draws[:, 2:3] * size) == jnp.arange(size))
         own, (one, other) = parents.genomes, take(pool.genomes, members[:2])
         mutants = own + stride * (take(pool.genomes, leaders) - own + one - other)
@@ -96,56 +93,57 @@ class DE(Method):
         genomes = compute_once(jnp.where((state.steps >= state.blocks) & changed, mutants, own))
         return Request(genomes, notes=(stride, share))
 
-    def _source(self, state: Any) -> DEState:
-        """The state with the members and the rates from which the next block is bred."""
-        return state
-
-    def update(self, state: S, request: Request, outcome: Outcome, tally: Tally, evaluator: Evaluator) -> S:
+    def update(
+        self, state: DEState, request: Request, outcome: Outcome, tally: Tally, evaluator: Evaluator
+    ) -> DEState:
         genomes, costs, (stride, share) = request.genomes, outcome.costs, request.notes
-        parents, block = _block_of(self._source(state).pool, state), len(costs)
-        start = state.steps % state.blocks * block
+        parents = self._parents(state)
         won = ((state.steps >= state.blocks) & (costs < parents.costs))[:, None].astype(costs.dtype)
-        learning_rate = _LEARNING_RATE * jnp.sum(won) / (state.blocks * block)
+        learning_rate = _LEARNING_RATE * jnp.sum(won) / _population_size(state)
         winning_stride = jnp.sum(won * stride**2) / jnp.maximum(jnp.sum(won * stride), 1e-9)
         winning_share = jnp.sum(won * share) / jnp.maximum(jnp.sum(won), 1)
-        survivors = AgainstParent()(parents, Population(genomes, costs))
-        return state.replace(
-            pool=jax.tree.map(
-                lambda rows, new: lax.dynamic_update_slice_in_dim(rows, new, start, 0), state.pool, survivors
-            ),
-            population=survivors,
-            steps=state.steps + 1,
+        return self._renewed(state, AgainstParent()(parents, Population(genomes, costs))).replace(
             stride=state.stride + learning_rate * (winning_stride - state.stride),
             share=state.share + learning_rate * (winning_share - state.share),
         )
 
+    def _parents(self, state: DEState) -> Population:
+        """The members whose turn it is to be renewed."""
+        start, block = _block_start(state), state.population.size
+        return jax.tree.map(lambda rows: lax.dynamic_slice_in_dim(rows, start, block), state.pool)
 
-def _block_of(pool: Population, state: DEState) -> Population:
-    """The members whose turn it is to be renewed."""
-    block = state.population.size
-    start = state.steps % state.blocks * block
-    return jax.tree.map(lambda rows: lax.dynamic_slice_in_dim(rows, start, block), pool)
-
-
-class GenerationalState(DEState):
-    parents: DEState  # the state at the start of this generation
+    def _renewed(self, state: DEState, survivors: Population) -> DEState:
+        start = _block_start(state)
+        pool = jax.tree.map(
+            lambda rows, new: lax.dynamic_update_slice_in_dim(rows, new, start, 0), state.pool, survivors
+        )
+        return state.replace(pool=pool, population=survivors, steps=state.steps + 1)
 
 
 class GenerationalDE(DE):
-    """All blocks of a generation are bred from the same parents, so that they can be evaluated at once."""
+    """Renews the whole population in each step. Rules are shown its first block."""
 
-    def init(self, key: Array, space: Space) -> GenerationalState:
-        state = super().init(key, space)
-        return GenerationalState(**vars(state), parents=state)
+    def block_size(self, space: Space) -> int:
+        return _MOST_BLOCKS * self._block(space)
 
-    def is_foreseeable(self, state: DEState) -> Array:
-        return state.steps % state.blocks > 0
+    def signals(self, state: DEState) -> dict[str, Array]:
+        return {}
 
-    def _source(self, state: GenerationalState) -> DEState:
-        present = DEState(**{name: getattr(state, name) for name in DEState.__annotations__})
-        return select(self.is_foreseeable(state), state.parents, present)
+    def propose(self, state: DEState, tally: Tally, key: Array, evaluator: Evaluator) -> Request:
+        request = super().propose(state, tally, key, evaluator)
+        return request.replace(valid=jnp.arange(state.pool.size) < _population_size(state))
 
-    def update(
-        self, state: Any, request: Request, outcome: Outcome, tally: Tally, evaluator: Evaluator
-    ) -> Any:
-        return super().update(state, request, outcome, tally, evaluator).replace(parents=self._source(state))
+    def _parents(self, state: DEState) -> Population:
+        return state.pool
+
+    def _renewed(self, state: DEState, survivors: Population) -> DEState:
+        first = jax.tree.map(lambda rows: rows[: state.population.size], survivors)
+        return state.replace(pool=survivors, population=first, steps=state.steps + state.blocks)
+
+
+def _population_size(state: DEState) -> Array:
+    return state.blocks * state.population.size
+
+
+def _block_start(state: DEState) -> Array:
+    return state.steps % state.blocks * state.population.size

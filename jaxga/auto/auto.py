@@ -22,16 +22,18 @@ from jaxga.auto.hop import Hop
 from jaxga.auto.kick import Kick
 from jaxga.auto.multistart import Multistart
 from jaxga.auto.neighbour import Neighbour
-from jaxga.auto.parallel.restarts import ParallelRestarts
+from jaxga.auto.parallel.wide import WideRestarts
+from jaxga.auto.parallel.workers import ParallelRestarts
 from jaxga.auto.restart import Stages
 from jaxga.auto.retest import Retest
-from jaxga.auto.scan import Scan
+from jaxga.auto.scan import Scan, WideScan
 from jaxga.auto.stage import Stage
 from jaxga.checks import MAX_WORKERS, check_count, check_size
 from jaxga.core.algorithm import Algorithm
 from jaxga.core.evaluator import Evaluator
 from jaxga.core.method import Method
 from jaxga.local import BFGS, LBFGS, SQP, LocalSearch, sqp
+from jaxga.local.lbfgs import FullMemoryBFGS
 from jaxga.local.levenberg_marquardt import LevenbergMarquardt
 from jaxga.moves import Repertoire
 from jaxga.operators import Elitist
@@ -60,6 +62,9 @@ _WALK, _PATIENCE = 4, 2
 # BFGS may run this many times longer in a curved basin with a flat minimum. There it gains a factor of ten in
 # a quarter of the calls that CMA needs.
 _OVERTIME = 8
+_MOST_BLOCKS = 27  # in one wide step of a restart; CMA's population is that large after three triplings
+_WIDE_MEMBERS = 256  # in a wide step of a search that has only one population
+_MOST_FULL_MEMORY_GENES = 64  # beyond this, a square matrix costs more than the memory of L-BFGS
 
 
 class Auto(Algorithm):
@@ -70,36 +75,55 @@ class Auto(Algorithm):
             evaluations, and claims success falsely less often.
         workers: How many points can be evaluated at once. A larger number takes fewer rounds of evaluations,
             but more evaluations in total.
+        wide: Spend many evaluations to save steps, as suits an accelerator. By default a single run does so
+            there, if it is called from plain Python and has no budget.
     """
 
     confirmations: Count = 1
     workers: int = static(default=1, kw_only=True)
+    wide: bool | None = static(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         check_count("confirmations", self.confirmations)
         check_size("workers", self.workers, high=MAX_WORKERS)
+        if not isinstance(self.wide, bool | None):
+            raise TypeError(f"wide must be True, False or None, got {self.wide!r}")
+        if self.wide and self.workers > 1:
+            raise ValueError(f"wide=True sets its own number of points in a step, got workers={self.workers}")
 
     def specialize(self, evaluator: Evaluator) -> Algorithm:
-        space = evaluator.space
+        space, workers = evaluator.space, _WIDE_MEMBERS if self.wide else self.workers
         if evaluator.objectives:
-            phases = FrontPhases.of(_scalarised_recipe(evaluator), self.workers, evaluator)
+            phases = FrontPhases.of(_scalarised_recipe(evaluator), workers, evaluator)
             return FrontRestarts(phases, self.confirmations)
         if space.size > MAX_GENES:
-            members = self.workers * -(-GA().population // self.workers)
+            members = workers * -(-GA().population // workers)
             ga = GA(members, polish=_gradient_descent(evaluator))
             return Restarts(ga, confirmations=self.confirmations).specialize(evaluator)
         # With discrete genes, two restarts agree on a local optimum more easily.
         confirmations = self.confirmations + (not space.is_real)
-        stages = recipe(evaluator, self.workers)
-        if self.workers == 1:
-            return Restarts(stages, confirmations=confirmations).specialize(evaluator)
-        return ParallelRestarts(stages, confirmations=confirmations, workers=self.workers).specialize(
-            evaluator
-        )
+        stages = recipe(evaluator, workers, bool(self.wide))
+        if self.wide:
+            return WideRestarts(stages, confirmations=confirmations).specialize(evaluator)
+        if workers > 1:
+            return ParallelRestarts(stages, confirmations=confirmations, workers=workers).specialize(
+                evaluator
+            )
+        return Restarts(stages, confirmations=confirmations).specialize(evaluator)
 
 
-def recipe(evaluator: Evaluator, workers: int = 1) -> Stages:
-    """The stages for a problem, in their order of precedence."""
+def is_wide_in(settings: dict[str, str]) -> bool:
+    """Whether a checkpoint's settings are those of `Auto(wide=True)`."""
+    widths = (settings.get(f"algorithm.algorithm.{name}") for name in ("block", "population"))
+    return settings.get("algorithm") == WideRestarts.__name__ or str(_WIDE_MEMBERS) in widths
+
+
+def recipe(evaluator: Evaluator, workers: int = 1, wide_lines: bool = False) -> Stages:
+    """The stages for a problem, in their order of precedence.
+
+    A step has about as many points as there are `workers`, where they do not depend on one another's values.
+    With `wide_lines`, a line search that has autodiff makes all its trials in one step.
+    """
     space, constrained = evaluator.space, evaluator.constraints is not None
     size, kinds, descent = space.size, set(space.kinds), _exact_descent(evaluator)
     exact = "real" in kinds and not evaluator.noisy
@@ -115,6 +139,8 @@ def recipe(evaluator: Evaluator, workers: int = 1) -> Stages:
     # Constraints and discrete genes make narrow optima, which a small population misses.
     block = default_block(space) * (1 if space.is_real and not constrained else 2)
     members = max(_SMALLEST_GA, default_block(space))
+    blocks = min(-(-workers // default_block(space)), _MOST_BLOCKS)
+    differences = max(default_block(space), min(workers, 2 * size + 1))
     # CMA needs ordered genes, and is slow along the boundary of a feasible region.
     cma_opens = kinds <= {"real", "integer"} and not constrained
     cma = screening.ScreenedCMA() if expensive and plain and size <= screening.MAX_GENES else CMA()
@@ -126,29 +152,34 @@ def recipe(evaluator: Evaluator, workers: int = 1) -> Stages:
     if "permutation" not in kinds and kinds != {"categorical"}:
         kind = GenerationalDE if workers > block else DE
         de = kind(block, _CONSTRAINED_CROSSOVER_RATE if constrained else _CROSSOVER_RATE)
-        stages["de"] = (
-            explore(de, _SQP_ALLOWANCE, slack=_SLACK) if uses_sqp else Explore(de, converged, allowance)
-        )
+        stage = explore(de, _SQP_ALLOWANCE, slack=_SLACK) if uses_sqp else Explore(de, converged, allowance)
+        stages["de"] = stage.replace(is_wide=workers > block)
     if not space.is_real:
         ga = GA(members, replacement=Elitist()).specialize(evaluator)
         brief = uses_sqp or (discrete and kinds == {"permutation"})
         stages["ga"] = explore(ga, _GA_ALLOWANCE * brief, until_stall=True)
     if discrete:
-        stages["exhaust"] = Exhaust(members)
+        stages["exhaust"] = Exhaust(workers * -(-members // workers))
     if descent is not None:
-        stages["descend"] = Descend(descent)
+        stages["descend"] = Descend(descent, is_wide=wide_lines and evaluator.differentiable)
     elif expensive:  # a round basin takes about two iterations per gene, and a curved one ten
-        stages["bfgs"] = Descend(BFGS(50 + 20 * size, default_block(space), _OVERTIME), expensive=True)
+        stages["bfgs"] = Descend(BFGS(50 + 20 * size, differences, _OVERTIME), expensive=True)
     if uses_sqp:
-        stages["sqp"] = Descend(SQP(100 + 20 * size, default_block(space)).specialize(evaluator))
+        stages["sqp"] = Descend(
+            SQP(100 + 20 * size, differences).specialize(evaluator),
+            is_wide=wide_lines and evaluator.has_derivatives,
+        )
     # An opening CMA hands over only to a gradient method. Without one, it is best left to finish by itself.
     if "real" in kinds or cma_opens:
-        stages["converge"] = Converge(cma, converged, 0 if descent is None else allowance)
+        stages["converge"] = Converge(cma, converged, 0 if descent is None else allowance, blocks)
     stages["retest"] = Retest()
     if "real" in kinds and space.starts is not None:
-        stages["guess"] = Guess(len(space.starts))
+        stages["guess"] = Guess(len(space.starts), blocks)
     if exact:
-        stages["scan"] = Scan(expensive=descent is None or fitted)
+        is_expensive = descent is None or fitted
+        stages["scan"] = (
+            WideScan(is_expensive, lines) if (lines := min(blocks, 2 * size)) > 1 else Scan(is_expensive)
+        )
     if uses_sqp:
         stages["cliff"] = Cliff()
     if plain:
@@ -161,7 +192,11 @@ def recipe(evaluator: Evaluator, workers: int = 1) -> Stages:
     if fitted:
         stages["multistart"] = Multistart(quota=_FIT_STARTS)
     elif space.is_real and (expensive or uses_sqp):
-        stages["multistart"] = Multistart(_SQP_STARTS) if uses_sqp else Multistart()
+        # Wide steps make a population's evaluations cheap in steps, but not those of a local search.
+        thrift = blocks**-0.5
+        stages["multistart"] = (
+            Multistart(_SQP_STARTS, thrift=thrift) if uses_sqp else Multistart(thrift=thrift)
+        )
         stages["kick"] = Kick()
 
     # About twice what CMA needs to learn the shape of an ill-conditioned basin and reach its minimum.
@@ -201,7 +236,8 @@ def _exact_descent(evaluator: Evaluator) -> LocalSearch | None:
 
 
 def _gradient_descent(evaluator: Evaluator) -> LBFGS | None:
-    """L-BFGS, if there is a gradient, more than two real variables, and no constraint to block its way."""
+    """BFGS, if there is a gradient, more than two real variables, and no constraint to block its way."""
     reals = int(sum(evaluator.space.kinds == "real"))
     descends = evaluator.differentiable and evaluator.constraints is None and reals > 2
-    return LBFGS(iterations=1000 + 20 * reals) if descends else None
+    kind = FullMemoryBFGS if evaluator.space.size <= _MOST_FULL_MEMORY_GENES else LBFGS
+    return kind(iterations=1000 + 20 * reals) if descends else None

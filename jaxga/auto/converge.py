@@ -7,10 +7,11 @@ from jaxga.algorithms.cma import CMA, MOST_TRIPLINGS, strongest_correlation
 from jaxga.auto.explore import EngineState, Explore
 from jaxga.auto.findings import CLOSE, WIDE, Findings
 from jaxga.auto.stage import Stage
+from jaxga.auto.wide_cma import WideCMA
 from jaxga.core.evaluator import Best, Evaluator, Tally
 from jaxga.core.observation import rounding
 from jaxga.core.request import Outcome, Request
-from jaxga.pytree import Count, Module, select
+from jaxga.pytree import Count, Module, select, static
 from jaxga.spaces import Space
 from jaxga.stop import Converged
 from jaxga.stop.converged import confirming_width
@@ -44,25 +45,31 @@ class ConvergeState(Module):
 class Converge(Stage):
     """Is due while a start point is pending. It can also open a restart, so one compiled CMA does both.
 
-    `converged` and `allowance` are as in `Explore`.
+    `converged` and `allowance` are as in `Explore`. `blocks` is the most blocks of a generation in one step.
     """
 
     cma: CMA
     converged: Converged
     allowance: Count = 0
+    blocks: int = static(default=1)
 
     @property
     def _runner(self) -> Explore:
-        return Explore(self.cma, self.converged, self.allowance)
+        engine = self.cma if self.blocks == 1 else WideCMA(self.cma, self.blocks)
+        return Explore(engine, self.converged, self.allowance, is_wide=self.blocks > 1)
+
+    @property
+    def key_count(self) -> int:
+        return self.blocks
+
+    def block_size(self, space: Space) -> int | None:
+        return self._runner.block_size(space)
 
     def init(self, key: Array, space: Space, growth: Array, earlier_best: Array) -> ConvergeState:
         engine = self.cma.replace(scale=jnp.where(growth == 0, WIDE, self.cma.scale))
         run = self._runner.replace(engine=engine).init(key, space, growth, earlier_best)
         no = jnp.bool_(False)
         return ConvergeState(run, jnp.minimum(growth, MOST_TRIPLINGS), no, no, no)
-
-    def is_foreseeable(self, state: ConvergeState) -> Array:
-        return self.cma.is_foreseeable(state.run.engine)
 
     def is_due(self, state: ConvergeState, findings: Findings, evaluator: Evaluator) -> Array:
         return findings.start_point.pending

@@ -11,7 +11,7 @@ from jaxga.auto.stage import Stage
 from jaxga.core.evaluator import Best, Evaluator, Tally
 from jaxga.core.observation import coarsest_resolution
 from jaxga.core.request import Outcome, Request
-from jaxga.local import LocalSearch
+from jaxga.local import LocalSearch, trial_block
 from jaxga.pytree import Module, select, static
 from jaxga.spaces import Space
 from jaxga.stop.converged import confirming_width
@@ -47,16 +47,15 @@ class Descend(Stage):
 
     Attributes:
         expensive: A local search is expensive, so leave multimodal start points to a population.
+        is_wide: Each line search is evaluated as one block.
     """
 
     local: LocalSearch
     expensive: bool = static(default=False)
+    is_wide: bool = static(default=False)
 
     def block_size(self, space: Space) -> int | None:
         return self.local.block_size(space)
-
-    def is_foreseeable(self, state: DescendState) -> Any:
-        return self.local.is_foreseeable(state.local)
 
     def init(self, key: Array, space: Space, growth: Array, earlier_best: Array) -> DescendState:
         return self._from(
@@ -89,6 +88,8 @@ class Descend(Stage):
     def propose(
         self, state: DescendState, findings: Findings, tally: Tally, key: Array, evaluator: Evaluator
     ) -> Request:
+        if self.is_wide:
+            return trial_block.propose(self.local, state.local, evaluator)
         return self.local.propose(state.local, evaluator)
 
     def update(
@@ -100,7 +101,10 @@ class Descend(Stage):
         tally: Tally,
         evaluator: Evaluator,
     ) -> tuple[DescendState, Findings]:
-        local = self.local.update(state.local, request, outcome, evaluator)
+        if self.is_wide:
+            local = trial_block.update(self.local, request, outcome, evaluator)
+        else:
+            local = self.local.update(state.local, request, outcome, evaluator)
         steps, gain = state.steps + 1, self.local.outlook(local).gain
         behind = findings.is_side_search & ~findings.is_beaten_by(local.cost)
 

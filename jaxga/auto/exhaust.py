@@ -40,9 +40,6 @@ class Exhaust(Stage):
     def block_size(self, space: Space) -> int:
         return self.block
 
-    def is_foreseeable(self, state: ExhaustState) -> bool:
-        return True
-
     def init(self, key: Array, space: Space, growth: Array, earlier_best: Array) -> ExhaustState:
         offset = random.integers(key, (), MOST_POINTS)
         return ExhaustState(jnp.bool_(True), offset, jnp.int32(0), jnp.bool_(False))

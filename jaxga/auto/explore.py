@@ -50,6 +50,7 @@ class Explore(Stage):
         growth: The factor by which the allowance grows with each round of the opening stages.
         slack: Where feasible points are scarce, each constraint is relaxed by this fraction of its size,
             after Takahama and Sakai (2006). A local search must follow, to make the start point feasible.
+        is_wide: The engine evaluates several blocks in a step. Each then counts against the allowance.
     """
 
     engine: Method
@@ -58,12 +59,10 @@ class Explore(Stage):
     until_stall: bool = static(default=False)
     growth: Scalar = _ALLOWANCE_GROWTH
     slack: Scalar | None = None
+    is_wide: bool = static(default=False)
 
     def block_size(self, space: Space) -> int | None:
         return self.engine.block_size(space)
-
-    def is_foreseeable(self, state: EngineState) -> Any:
-        return self.engine.is_foreseeable(state.engine)
 
     def init(self, key: Array, space: Space, growth: Array, earlier_best: Array) -> EngineState:
         engine = self.engine.restart(key, space, growth, earlier_best)
@@ -99,6 +98,9 @@ class Explore(Stage):
         everyone = self.engine.members(engine)
         members = jax.tree.map(lambda rows: rows[: findings.members.size], everyone)
         best, steps = jnp.minimum(state.best, jnp.min(everyone.costs)), state.steps + 1
+        if self.is_wide:
+            blocks = -(-outcome.spent // everyone.size)
+            best, steps = jnp.minimum(best, jnp.min(outcome.costs)), state.steps + blocks
         genomes = _genes_for_width(members, evaluator.space)
         signals: dict[str, Any] = {
             "stride": self.engine.signals(engine).get("stride", 1),

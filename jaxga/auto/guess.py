@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxga.algorithms.blocks import default_block
 from jaxga.auto.findings import CLOSE, Findings
 from jaxga.auto.stage import Stage
 from jaxga.core.evaluator import Best, Evaluator, Tally
@@ -29,16 +30,18 @@ class GuessState(Module):
 
 
 class Guess(Stage):
-    """Opens the first restart."""
+    """Opens the first restart. It evaluates up to `blocks` blocks of guesses in a step."""
 
     count: int = static()
+    blocks: int = static(default=1)
+
+    def block_size(self, space: Space) -> int:
+        block = default_block(space)
+        return block * min(self.blocks, -(-self.count // block))
 
     def init(self, key: Array, space: Space, growth: Array, earlier_best: Array) -> GuessState:
         start, none = Population(jnp.zeros(space.size, space.dtype), earlier_best), jnp.int32(0)
         return GuessState(jnp.full(self.count, jnp.inf, space.dtype), none, none, start, jnp.bool_(False))
-
-    def is_foreseeable(self, state: GuessState) -> Array:
-        return state.evaluated < self.count
 
     def is_due(self, state: GuessState, findings: Findings, evaluator: Evaluator) -> Array:
         worth_refining = jnp.minimum(jnp.sum(state.costs < jnp.inf), _MOST_REFINED)
@@ -48,7 +51,7 @@ class Guess(Stage):
         self, state: GuessState, findings: Findings, tally: Tally, key: Array, evaluator: Evaluator
     ) -> Request:
         """A block of guesses. Once all are evaluated, a single point close to the next guess to refine."""
-        space, rows = evaluator.space, jnp.arange(findings.members.size, dtype=np.int32)
+        space, rows = evaluator.space, jnp.arange(self.block_size(evaluator.space), dtype=np.int32)
         guesses, known = space.starts, state.evaluated >= self.count
         assert guesses is not None
         numbers = jnp.where(known, _nth_best(state.costs, state.refined), state.evaluated + rows)
@@ -77,7 +80,8 @@ class Guess(Stage):
         )
         evaluated = state.evaluated + len(rows)
         state = GuessState(all_costs, evaluated, state.refined, start, evaluated >= self.count)
-        return state, findings.replace(members=Population(genomes, costs), centre=start.genomes)
+        members = jax.tree.map(lambda rows: rows[: findings.members.size], Population(genomes, costs))
+        return state, findings.replace(members=members, centre=start.genomes)
 
     def conclude(
         self, state: GuessState, findings: Findings, best: Best, evaluator: Evaluator

@@ -10,7 +10,7 @@ from jaxga.auto.stage import Stage
 from jaxga.core.evaluator import Best, Evaluator, Tally
 from jaxga.core.population import Population
 from jaxga.core.request import Outcome, Request
-from jaxga.pytree import Count, Module, select
+from jaxga.pytree import Count, Module, Scalar, select
 from jaxga.spaces import Space
 from jaxga.stop.converged import spread_of
 
@@ -40,10 +40,12 @@ class Multistart(Stage):
         unimodal_starts: The number of local searches in a restart without a population.
         quota: For very cheap local searches. If it is given, each of the smallest restarts makes exactly this
             many instead.
+        thrift: A factor on the evaluations that it may spend among many basins.
     """
 
     unimodal_starts: Count = _UNIMODAL_STARTS
     quota: Count | None = None
+    thrift: Scalar = 1.0
 
     def init(self, key: Array, space: Space, growth: Array, earlier_best: Array) -> MultistartState:
         return MultistartState(
@@ -55,9 +57,8 @@ class Multistart(Stage):
             quota = self.quota * _QUOTA_GROWTH ** jnp.minimum(state.growth, 20)
             return (state.starts < quota) & ~findings.noisy
         before = jnp.where(state.starts > 0, state.before, findings.spent)
-        affordable = (
-            findings.spent - before < jnp.where(_pays(state, findings), _EARNED_SHARE, _SHARE) * before
-        )
+        share = self.thrift * jnp.where(_pays(state, findings), _EARNED_SHARE, _SHARE)
+        affordable = findings.spent - before < share * before
         unopposed = (
             findings.unimodal
             & findings.smooth

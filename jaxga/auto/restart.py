@@ -78,6 +78,7 @@ class Stages(Method):
         unimodal_opening: The stage that opens a restart instead, while the objective appears unimodal.
         first_opening: The stage that opens the first restart.
         late: The stages that one run compiles as a second program. An easy problem may never reach them.
+        request_type: The structure and the array types of its requests, for a caller that stores them.
     """
 
     stages: tuple[Stage, ...]
@@ -87,6 +88,7 @@ class Stages(Method):
     unimodal_opening: str | None = static()
     first_opening: str | None = static()
     late: frozenset[str] = static()
+    request_type: Any = static(default=None)
 
     follows_from_problem: ClassVar[bool] = True
 
@@ -120,6 +122,11 @@ class Stages(Method):
     def has_stages(self) -> bool:
         return True
 
+    @property
+    def key_count(self) -> int:
+        """If this is more than one, `propose` needs so many keys."""
+        return max(stage.key_count for stage in self.stages)
+
     def default_stop(self) -> Rule:
         return Finished()
 
@@ -129,12 +136,6 @@ class Stages(Method):
     def widest(self, space: Space) -> int:
         """The most points in a step."""
         return max(default_block(space), *(stage.block_size(space) or 0 for stage in self.stages))
-
-    def is_foreseeable(self, state: StagesState) -> Array:
-        return _any(
-            state.is_working(name) & stage.is_foreseeable(state.slots[name].unpacked().state)
-            for name, stage in self._named()
-        )
 
     def is_taken_over(self, state: StagesState, evaluator: Evaluator) -> Array:
         """Whether a single stage does the whole search, assuming that this is the first restart."""
@@ -219,7 +220,8 @@ class Stages(Method):
     def propose(self, state: StagesState, tally: Tally, key: Array, evaluator: Evaluator) -> Request:
         def of_stage(name: str, stage: Stage, working: Array) -> Request:
             own, findings = state.slots[name].unpacked().state, state.findings.unpacked()
-            return stage.propose(own, findings, tally.replace(active=working), key, evaluator)
+            keys = key[: stage.key_count] if stage.key_count > 1 else key[0] if key.ndim else key
+            return stage.propose(own, findings, tally.replace(active=working), keys, evaluator)
 
         parts, live = {}, tally.active & ~tally.halted
         for task, (name, stage) in enumerate(self._named(), start=BETWEEN + 1):

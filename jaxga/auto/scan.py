@@ -1,14 +1,17 @@
 """The stage that varies each gene across its range, to leave a plateau or find a better basin."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxga.algorithms.blocks import default_block
 from jaxga.auto.findings import CLOSE, Findings
 from jaxga.auto.stage import Stage
 from jaxga.core.evaluator import Best, Evaluator, Tally
-from jaxga.core.population import take
+from jaxga.core.population import Population, take
 from jaxga.core.request import Outcome, Request
 from jaxga.pytree import Module, static
 from jaxga.spaces import Space
@@ -48,9 +51,6 @@ class Scan(Stage):
     def _is_thorough(self, findings: Findings) -> Array:
         return (findings.width > _UNSHRUNK) | (not self.expensive)
 
-    def is_foreseeable(self, state: ScanState) -> Array:
-        return state.steps > 0
-
     def is_due(self, state: ScanState, findings: Findings, evaluator: Evaluator) -> Array:
         unscanned = (state.scans == 0) | (findings.cost < state.cost - findings.resolution)
         worthwhile = (
@@ -65,18 +65,27 @@ class Scan(Stage):
         length = passes * evaluator.space.size
         earned = jnp.maximum(length, (_SHARE * findings.spent / findings.members.size).astype(np.int32))
         length = jnp.where(findings.rugged, jnp.where(state.scans > 0, state.length, earned), length)
-        return ScanState(jnp.int32(0), length, state.scans + 1, findings.cost, jnp.bool_(False))
+        return state.replace(
+            steps=jnp.int32(0),
+            length=length,
+            scans=state.scans + 1,
+            cost=findings.cost,
+            done=jnp.bool_(False),
+        )
 
     def propose(
         self, state: ScanState, findings: Findings, tally: Tally, key: Array, evaluator: Evaluator
     ) -> Request:
-        space, count, genome = evaluator.space, findings.members.size, tally.best.genome
-        which, gene = self._place(state, findings, space)
+        return Request(self._line(state.steps, findings, tally.best.genome, key, evaluator.space))
+
+    def _line(self, step: Array, findings: Findings, genome: Array, key: Array, space: Space) -> Array:
+        """A block of points that differ from the genome in one gene."""
+        count, (which, gene) = findings.members.size, self._place(step, findings, space)
         even = (jnp.arange(count) + jax.random.uniform(key, (), np.float32)).astype(space.dtype) / count
         nearby = jnp.clip(genome[gene] + _NEARBY_WIDTH * (even - 0.5), 0, 1)
         near_bound = 10 ** (-_DECADES * even)
         values = jnp.stack([even, nearby, near_bound, 1 - near_bound])[which]
-        return Request(jnp.where(jnp.arange(space.size) == gene, values[:, None], genome))
+        return jnp.where(jnp.arange(space.size) == gene, values[:, None], genome)
 
     def update(
         self,
@@ -87,20 +96,24 @@ class Scan(Stage):
         tally: Tally,
         evaluator: Evaluator,
     ) -> tuple[ScanState, Findings]:
-        space, count, costs = evaluator.space, findings.members.size, outcome.costs
-        which, gene = self._place(state, findings, space)
+        rugged, idle = self._signs(state.steps, outcome.costs, findings, evaluator)
+        findings = findings.replace(rugged=findings.rugged | rugged, idle=findings.idle | idle)
+        return state.replace(steps=state.steps + 1, done=state.steps + 1 >= state.length), findings
+
+    def _signs(
+        self, step: Array, costs: Array, findings: Findings, evaluator: Evaluator
+    ) -> tuple[Array, Array]:
+        """Whether the costs along a line show a ridge, and whether they show its gene to be idle."""
+        space, count = evaluator.space, findings.members.size
+        which, gene = self._place(step, findings, space)
         beside = jnp.maximum(costs[:-2], costs[2:])
         ridged = jnp.any(evaluator.is_feasible(beside) & (costs[1:-1] > beside + findings.resolution))
         unmoved = jnp.sum(jnp.abs(costs - findings.cost) <= findings.resolution) >= count // _IDLE_SHARE
-        findings = findings.replace(
-            rugged=findings.rugged | ((which <= _NEARBY) & ridged),
-            idle=findings.idle | ((which == _ACROSS) & take(space.free, gene) & unmoved),
-        )
-        return state.replace(steps=state.steps + 1, done=state.steps + 1 >= state.length), findings
+        return (which <= _NEARBY) & ridged, (which == _ACROSS) & take(space.free, gene) & unmoved
 
-    def _place(self, state: ScanState, findings: Findings, space: Space) -> tuple[Array, Array]:
-        """The pass that the next step belongs to, and its gene."""
-        which, gene = jnp.divmod(state.steps, space.size)
+    def _place(self, step: Array, findings: Findings, space: Space) -> tuple[Array, Array]:
+        """The pass that a step belongs to, and its gene."""
+        which, gene = jnp.divmod(step, space.size)
         repeats = (which > _NEAR_HIGH) | ~self._is_thorough(findings)
         return jnp.where(repeats, which % (_NEARBY + 1), which), gene
 
@@ -112,3 +125,66 @@ class Scan(Stage):
         return state, findings.with_best(best).with_start_point(
             best.genome, best.cost, CLOSE, evaluator.space, escaped
         )
+
+
+class WideScanState(ScanState):
+    combined: Array  # the best point with each gene's best value from the last step
+    combining: Array  # several genes have gained, so the next step evaluates that point alone
+
+
+class WideScan(Scan):
+    """Scans up to `lines` genes in a step. All their lines pass through one point, so gains are combined."""
+
+    lines: int = static(default=2)
+
+    @property
+    def key_count(self) -> int:
+        return self.lines
+
+    def block_size(self, space: Space) -> int:
+        return self.lines * default_block(space)
+
+    def init(self, key: Array, space: Space, growth: Array, earlier_best: Array) -> WideScanState:
+        plain = super().init(key, space, growth, earlier_best)
+        return WideScanState(**vars(plain), combined=jnp.zeros(space.size, space.dtype), combining=plain.done)
+
+    def propose(
+        self, state: Any, findings: Findings, tally: Tally, key: Array, evaluator: Evaluator
+    ) -> Request:
+        best, space, steps = tally.best, evaluator.space, state.steps + np.arange(self.lines, dtype=np.int32)
+        lines = jax.vmap(lambda step, key: self._line(step, findings, best.genome, key, space))(steps, key)
+        genomes = jnp.where(state.combining, state.combined, lines.reshape(-1, space.size))
+        valid = jnp.repeat(steps < state.length, findings.members.size)
+        valid = jnp.where(state.combining, np.arange(len(valid)) == 0, valid)
+        return Request(genomes, valid, notes=Population(best.genome, best.cost))
+
+    def update(
+        self,
+        state: Any,
+        findings: Findings,
+        request: Request,
+        outcome: Outcome,
+        tally: Tally,
+        evaluator: Evaluator,
+    ) -> tuple[WideScanState, Findings]:
+        origin, steps = request.notes, state.steps + np.arange(self.lines, dtype=np.int32)
+        scanned = (steps < state.length) & ~state.combining
+        rugged, idle = jax.vmap(lambda step, costs: self._signs(step, costs, findings, evaluator))(
+            steps, outcome.costs.reshape(self.lines, -1)
+        )
+        findings = findings.replace(
+            rugged=findings.rugged | jnp.any(scanned & rugged), idle=findings.idle | jnp.any(scanned & idle)
+        )
+        costs = jnp.where(request.genomes != origin.genomes, outcome.costs[:, None], jnp.inf)
+        gained = jnp.min(costs, axis=0) < origin.costs
+        best_values = jnp.take_along_axis(request.genomes, jnp.argmin(costs, axis=0)[None], axis=0)[0]
+        combining, steps = (
+            (jnp.sum(gained) > 1) & ~state.combining,
+            state.steps + self.lines * ~state.combining,
+        )
+        return state.replace(
+            combined=jnp.where(gained, best_values, origin.genomes),
+            combining=combining,
+            steps=steps,
+            done=(steps >= state.length) & ~combining,
+        ), findings

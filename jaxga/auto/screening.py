@@ -58,8 +58,8 @@ class ScreenedCMA(CMA):
     def signals(self, state: ScreenedState) -> dict[str, Array]:  # type: ignore[override]
         return super().signals(state) | {"smooth": 2 * state.skipped >= state.population.size}
 
-    def is_foreseeable(self, state: ScreenedState) -> Array:  # type: ignore[override]
-        return (state.filled > 0) & (state.skipped == 0)
+    def wants_whole_blocks(self, state: ScreenedState) -> Array:  # type: ignore[override]
+        return state.skipped == 0
 
     def propose(  # type: ignore[override]
         self, state: ScreenedState, tally: Tally, key: Array, evaluator: Evaluator

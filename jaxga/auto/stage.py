@@ -22,6 +22,11 @@ class Stage(Module):
 
     may_take_over: ClassVar[bool] = False
 
+    @property
+    def key_count(self) -> int:
+        """With more than one, `propose` is given so many keys, one for each block of a wide step."""
+        return 1
+
     def init(self, key: Array, space: Space, growth: Array, earlier_best: Array) -> Any:
         """The state in a new restart, ready to step in case this stage opens the restart.
 
@@ -64,10 +69,6 @@ class Stage(Module):
     ) -> tuple[Any, Findings]:
         """Add the results of the finished stage to the findings. `best` is the restart's best point."""
         raise NotImplementedError
-
-    def is_foreseeable(self, state: Any) -> Any:
-        """Whether the next step's points are unlikely to depend on the last step's values."""
-        return False
 
     def block_size(self, space: Space) -> int | None:
         """The most points in a step, if more than `findings.members`. None if ask/tell is not supported."""

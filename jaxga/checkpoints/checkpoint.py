@@ -136,10 +136,11 @@ class Checkpoint:
         write(self._file, archive)
 
 
-def stored_dtype(path: Any) -> str | None:
-    """That of the search in a file, if there is one."""
-    file = as_path("checkpoint", path)
-    return next(records.latest_first(file))[1].settings.get("dtype") if file.exists() else None
+def stored_settings(path: Any) -> dict[str, str]:
+    """Those of the search in a file; none if there is no file."""
+    if path is None or not (file := as_path("checkpoint", path)).exists():
+        return {}
+    return next(records.latest_first(file))[1].settings
 
 
 def _writer() -> np.ndarray:

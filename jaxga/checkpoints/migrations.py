@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxga.checkpoints.old_orders import next_round
 from jaxga.objectives.constraints import SPARE
 
 Settings = dict[str, str]
@@ -20,7 +21,8 @@ Arrays = dict[str, np.ndarray]
 # What an older file lacks, by a pattern in its path. Only the present search knows the shapes.
 _STAND_INS = {
     r"\.slots\[|\.findings\.": 0,  # a stage that has not run
-    r"\.tally\.(failures|lost)$|\.algorithm\.gradients$|^result\.nfail$": 0,
+    r"\.orders\.": 0,  # parallel restarts that have made no request
+    r"\.tally\.(failures|lost)$|^result\.nfail$": 0,
     r"\.gaps\.(fewest|outdated)$|'fit'\]\.(dof|inexact)$": 0,
     r"\.first_nan$": -1,
     r"'fit'\]\.(reduced_chi2|correlation)$": np.nan,
@@ -183,7 +185,7 @@ _RENAMED_CLASSES = {"Abreast": "ParallelRestarts", "FrontEpochs": "FrontRestarts
 
 
 def _from_version_3(settings: Settings, arrays: Arrays) -> None:
-    """Private fields and classes are renamed. Parallel restarts count their own gradients, from 0."""
+    """Private fields and classes are renamed."""
     for owner in {name.rpartition(".")[0] for name, value in settings.items() if value == "Stages"}:
         if settings.get(owner) in _RENAMED_CLASSES:
             settings[owner] = _RENAMED_CLASSES[settings[owner]]
@@ -220,9 +222,26 @@ def _rename_fields(entries: dict[str, Any]) -> None:
     entries.update(renamed)
 
 
+def _from_version_4(settings: Settings, arrays: Arrays) -> None:
+    """Parallel restarts keep whole requests. The round that they had planned is still evaluated first.
+
+    A descent by gradients in few variables learns its curvature anew.
+    """
+    owners = [name for name, value in settings.items() if value == "ParallelRestarts"]
+    for path in [path for path in arrays if path.endswith(".jobs.orders.placed") and owners]:
+        root, top = path.removesuffix("jobs.orders.placed"), path.partition(".")[0]
+        own = {name.removeprefix(root): array for name, array in arrays.items() if name.startswith(root)}
+        workers, whole = (int(settings[f"{owners[0]}.{name}"]) for name in ("workers", "whole"))
+        arrays |= {f"{root}round.{name}": array for name, array in next_round(own, workers, whole).items()}
+        arrays[f"{top}.tally.gradients"] = np.asarray(
+            arrays[f"{top}.tally.gradients"] + own.get("gradients", 0)
+        )
+
+
 # MIGRATIONS[n] turns version n into version n + 1.
 MIGRATIONS: dict[int, Callable[[Settings, Arrays], None]] = {
     1: _from_version_1,
     2: _from_version_2,
     3: _from_version_3,
+    4: _from_version_4,
 }

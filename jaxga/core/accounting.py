@@ -59,11 +59,10 @@ def account(
         evaluations=tally.evaluations + outcome.spent,
         failures=tally.failures + jnp.sum(paid & jnp.isnan(answer.values), dtype=np.int32),
     )
-    if request.derive is not None:
-        derived = active if request.derives_now is None else active & request.derives_now
-        tally = tally.replace(gradients=tally.gradients + derived)
-    if request.ends_differences is not None:
-        tally = tally.replace(gradients=tally.gradients + (active & request.ends_differences))
+    derived = request.derive is not None and (True if request.derives_now is None else request.derives_now)
+    for flags in (derived, request.ends_differences):
+        if flags is not None and flags is not False:
+            tally = tally.replace(gradients=tally.gradients + active * jnp.sum(flags, dtype=np.int32))
     return outcome, tally
 
 

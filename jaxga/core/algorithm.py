@@ -76,7 +76,7 @@ class Algorithm(Module):
         return None
 
     def is_foreseeable(self, state: Any) -> Any:
-        """Whether the next step's points are likely to be the same whatever the last step's values were."""
+        """Nothing asks this any more. It stays for programs that call it."""
         return False
 
     def pending_tasks(self, state: Any) -> Array | None:

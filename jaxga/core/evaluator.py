@@ -162,7 +162,9 @@ class Evaluator(Module):
                 return answers_to(functions, part)
             return split(self.mesh, answers_to, functions, part)
 
-        count, derived = len(order.valid), functools.partial(self.with_derivatives, request, order)
+        count, derived = len(order.valid), functools.partial(self._with_derivatives, request, order.valid)
+        if request.derive_at is not None:
+            return call(count)._replace(derivatives=self._derivatives_apart(request))
         if not request.widths:
             return call(count) if request.derive is None else derived()
         derives = False if request.derives_now is None else request.derives_now
@@ -174,9 +176,17 @@ class Evaluator(Module):
         ]
         return _by_one_of(ways + [(derives, derived)] * (request.derive is not None), count)
 
-    def with_derivatives(self, request: Request, order: WorkOrder) -> Answers:
+    def _derivatives_apart(self, request: Request) -> Any:
+        def at(genome: Array) -> Any:
+            alone = Request(genome[None], derive=request.derive)
+            return self._with_derivatives(alone, jnp.ones(1, bool)).derivatives
+
+        each = Deferred(lambda: jax.vmap(at)(jnp.asarray(request.derive_at)))
+        return only_if(jnp.any(jnp.asarray(request.derives_now)), each.ignoring, each.zeros())
+
+    def _with_derivatives(self, request: Request, valid: Array) -> Answers:
         """The answers at the first point, from the same pass over the functions as their derivatives."""
-        genome, valid, dtype = request.genomes[0], order.valid[:1], self.space.dtype
+        genome, valid, dtype = request.genomes[0], valid[:1], self.space.dtype
 
         def answer_at(function: Function, point: Any) -> Answer:
             return function(jax.tree.map(lambda leaf: leaf[None], point), valid, None, dtype, True)

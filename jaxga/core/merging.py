@@ -74,9 +74,8 @@ def _room_for(blanks: list[Request], narrow: int) -> Request:
     plain = [blank for blank in blanks if blank.derive is None or blank.widths]
     needed = {width for blank in plain for width in blank.widths or [len(blank.genomes)]}
     widths = {narrow if width <= narrow <= rows else rows for width in needed or [rows]}
-    return Request(
-        widest.genomes, jnp.zeros(rows, bool), derive=derive, widths=tuple(sorted(widths)), **options
-    )
+    options |= {"derived_rows": max(blank.derived_rows for blank in blanks), "widths": tuple(sorted(widths))}
+    return Request(widest.genomes, jnp.zeros(rows, bool), derive=derive, **options)
 
 
 def _filled(branch: Deferred, carry: tuple[Request, Any]) -> tuple[Request, Any]:

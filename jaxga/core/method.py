@@ -31,10 +31,6 @@ class Method(Algorithm):
         """The next state. `tally` includes the outcome."""
         raise NotImplementedError
 
-    def is_starting_up(self, state: Any) -> Array | None:
-        """Whether the next request is empty, and only leads up to the generation. None if none ever is."""
-        return None
-
     @property
     def proposes(self) -> bool:
         """Whether the three methods above are all that it does. A subclass may have a `step` of its own."""
@@ -46,21 +42,11 @@ class Method(Algorithm):
         return False
 
     def step(self, state: Any, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[Any, Tally]:
-        def one_pass(carry: tuple[Any, Any], tally: Tally) -> tuple[tuple[Any, Any], Tally]:
-            state = self.prepare(carry[0], tally, key, evaluator)
-            request = self.propose(state, tally, key, evaluator)
-            outcome, tally = evaluator.answer(tally, request)
-            updated = self.update(state, request, outcome, tally, evaluator)
-            tally = tally.replace(active=self.completes(state, updated, tally, evaluator))
-            return (updated, self.is_starting_up(state)), tally
-
-        if self.is_starting_up(state) is None:
-            (state, _), tally = one_pass((state, None), tally)
-        else:
-            (state, _), tally = evaluator.repeat(
-                lambda carry: carry[1], one_pass, (state, jnp.bool_(True)), tally
-            )
-        return state, tally
+        state = self.prepare(state, tally, key, evaluator)
+        request = self.propose(state, tally, key, evaluator)
+        outcome, tally = evaluator.answer(tally, request)
+        updated = self.update(state, request, outcome, tally, evaluator)
+        return updated, tally.replace(active=self.completes(state, updated, tally, evaluator))
 
     def completes(self, prepared: Any, updated: Any, tally: Tally, evaluator: Evaluator) -> Array:
         """Whether the run has ended a generation in a pass that may allow only some of its tasks."""

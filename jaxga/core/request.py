@@ -1,5 +1,6 @@
 """What passes between an algorithm and the evaluator: a request for evaluations, and its outcome."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -24,7 +25,11 @@ class Request(Module):
         derive: What to differentiate at the first row, which is then the only one: "value", "constraints"
             (and the value) or "residuals". This needs autodiff, and counts as one gradient.
         derives_now: Whether to do so for this block. None means always.
-        ends_differences: Whether these points complete a gradient by finite differences, which is counted.
+        derived_rows: With more than one, derivatives are wanted at so many leading rows, along a first axis.
+            Only a restart that runs beside others can ask for that.
+        derive_at: Such restarts together name the genomes at which to differentiate, apart from the block.
+            `derives_now` and the outcome's derivatives then have a row for each.
+        ends_differences: How many gradients by finite differences these points complete. They are counted.
         slack: Where feasible points are scarce, the outcome's costs forgive this share of each constraint.
         weights: Of several objectives, whose weighted sum is then the outcome's value. Zeros mean none.
         examines: The residuals are wanted for a fit's errors; see `Function.examined`.
@@ -38,6 +43,8 @@ class Request(Module):
     terms: Any = None
     derive: str | None = static(default=None)
     derives_now: Array | None = None
+    derived_rows: int = static(default=1)
+    derive_at: Array | None = None
     ends_differences: Array | None = None
     slack: Array | None = None
     weights: Array | None = None
@@ -83,10 +90,12 @@ class Outcome(Module):
 
     def leading(self, count: int) -> "Outcome":
         """Of the first rows alone."""
+        return self.of_rows(lambda rows: rows[:count])
+
+    def of_rows(self, choose: Callable[[Array], Array]) -> "Outcome":
+        """With `choose` applied to each array that has a row for every point."""
         names = ("costs", "values", "terms", "constraints", "term_counts", "points")
-        return self.replace(
-            **{name: jax.tree.map(lambda rows: rows[:count], getattr(self, name)) for name in names}
-        )
+        return self.replace(**{name: jax.tree.map(choose, getattr(self, name)) for name in names})
 
     def improved(self, best: Best, tally: Tally) -> Best:
         """The better of an earlier best point and the block's. `tally` is the one after the block."""

@@ -20,6 +20,7 @@ from jaxga.drivers.user_callback import UserCallback
 from jaxga.engine.result import Result
 from jaxga.engine.search import Search
 from jaxga.objectives.callback import host_functions
+from jaxga.process import platform_of
 from jaxga.tracing.programs import program
 
 # The state of all lanes should stay in a CPU core's cache, whereas a GPU needs many lanes to be busy.
@@ -138,7 +139,7 @@ def _plan(search: Search, words: Any, batch: Batch, runs: range, devices: list[A
     lane_bytes = _lane_bytes(search, words)
     uneven = _shapes.eval_shape(search, words)[2] is not None or int(search.algorithm.rhythm()) > 1
     hosted = bool(host_functions(search.evaluator))
-    on_cpu = (devices[0] or jax.local_devices()[0]).platform == "cpu"
+    on_cpu = platform_of(devices[0]) == "cpu"
     budget = _HOST_BYTES if hosted else _CPU_BYTES if on_cpu else _ACCELERATOR_BYTES
     budget *= _UNEVEN_WIDENING if uneven and on_cpu and not hosted else 1
     widest = 1 << (max(budget // lane_bytes, 1).bit_length() - 1)

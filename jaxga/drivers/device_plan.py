@@ -1,24 +1,25 @@
-"""How a batch uses a kind of device. A CPU pays for arithmetic, and an accelerator for each step."""
+"""How a search uses a kind of device. A CPU pays for arithmetic, and an accelerator for each step."""
 
 from typing import Any
 
-import jax
-
 from jaxga.core.schedule import ALL_TASKS, Schedule
 from jaxga.engine.search import Search, State
+from jaxga.process import platform_of
 from jaxga.pytree import Module, static
 
 
 class DevicePlan(Module):
-    """Every plan gives the same steps on every device, so tests can run an accelerator's plan on a CPU.
+    """Any plan runs on any device, so tests can run an accelerator's plan on a CPU.
 
     Attributes:
         takes_turns: A pass does one task, for the runs that wait for it. Otherwise every live run advances.
         narrows: The last runs move to fewer lanes, which costs a compilation.
+        widens: A single run of the default algorithm spends evaluations to save steps.
     """
 
     takes_turns: bool = static()
     narrows: bool = static()
+    widens: bool = static()
 
     def schedule(self, search: Search, state: State) -> Schedule:
         """Of a batch, as one of its runs sees it under `vmap`."""
@@ -31,12 +32,11 @@ class DevicePlan(Module):
         return Schedule(frozenset(range(len(pending))))
 
 
-CPU = DevicePlan(takes_turns=True, narrows=True)
-ACCELERATOR = DevicePlan(takes_turns=False, narrows=False)
+CPU = DevicePlan(takes_turns=True, narrows=True, widens=False)
+ACCELERATOR = DevicePlan(takes_turns=False, narrows=False, widens=True)
 PLANS = {"cpu": CPU}  # by platform; any other is an accelerator
 
 
 def plan_for(device: Any = None) -> DevicePlan:
     """By default, for the device on which JAX computes unless it is told otherwise."""
-    chosen = device or jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
-    return PLANS.get(getattr(chosen, "platform", chosen), ACCELERATOR)
+    return PLANS.get(platform_of(device), ACCELERATOR)

@@ -167,8 +167,6 @@ def after_answers(
     updated = method.update(state.algorithm, request, outcome, tally, evaluator)
     tally = tally.replace(active=method.completes(state.algorithm, updated, tally, evaluator))
     passed = _observed(search, state, updated, tally, evaluator)
-    if (starting_up := method.is_starting_up(state.algorithm)) is not None:
-        passed = select(starting_up, state.replace(algorithm=passed.algorithm), passed)
     # With only some tasks allowed, an inactive run has been left alone already.
     return select(state.running & due, passed, state) if evaluator.allows_all else passed
 

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxga.checks import is_traced
 from jaxga.core.evaluator import Evaluator
-from jaxga.core.method import Method
+from jaxga.core.method import proposes
 from jaxga.core.request import Answers, Outcome, Request, WorkOrder
 from jaxga.core.tally import Tally
 from jaxga.engine.search import Search, State, after_answers, follow_up_of, proposal
@@ -49,24 +49,12 @@ class Trials(Module):
 
 def exchange(search: Search, state: State, reports: Reports, width: int) -> tuple[State, Trials]:
     """The next state if all values are reported, and the trials if none is."""
-    method = search.algorithm
-    if not (isinstance(method, Method) and method.proposes):
+    if not proposes(search.algorithm):
         return _exchange_within_step(search, state, reports, width)
-
-    def one_pass(carry: tuple[State, Trials, Any]) -> tuple[State, Trials, Any]:
-        state, trials, _ = carry
-        pending = proposal(search, state)
-        answers = reports.answers(pending.order.valid)
-        trials = _with_unanswered(trials, pending.order, answers)
-        return after_answers(search, pending, answers), trials, method.is_starting_up(state.algorithm)
-
-    blank = _no_trials(state.tally, width)
-    if method.is_starting_up(state.algorithm) is None:
-        stepped, trials, _ = one_pass((state, blank, None))
-    else:
-        start = (state, blank, state.running)
-        stepped, trials, _ = lax.while_loop(lambda carry: carry[2], one_pass, start)
-    return stepped, trials
+    pending = proposal(search, state)
+    answers = reports.answers(pending.order.valid)
+    trials = _with_unanswered(_no_trials(state.tally, width), pending.order, answers)
+    return after_answers(search, pending, answers), trials
 
 
 def follow_up_so_far(search: Search, state: State, draws: Reports, width: int) -> tuple[Any, Tally, Trials]:

@@ -115,9 +115,6 @@ class BFGS(LocalSearch):
     def init_within(self, genome: Array, cost: Array, reach: Array) -> BFGSState:
         return self.init(genome, cost).replace(reach=jnp.minimum(reach, _FIRST_REACH))
 
-    def is_foreseeable(self, state: BFGSState) -> Array:
-        return (state.task != _LINE) & (state.filled > 1)
-
     def outlook(self, state: BFGSState) -> Outlook:
         modelled = (state.iteration > 1) & (state.task == _LINE) & (state.line.trials == 0)
         return Outlook(

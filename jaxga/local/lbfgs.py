@@ -10,10 +10,13 @@ from jaxga.core.evaluator import Evaluator, Tally
 from jaxga.core.lockstep import only_if
 from jaxga.core.request import Outcome, Request
 from jaxga.local.local_search import LocalSearch, Outlook
+from jaxga.local.secant import product
 from jaxga.pytree import Count, Module, Scalar, select, static
 
 _FIRST_REACH = 0.01  # as a fraction of the box; short enough to stay in the basin, and successful steps grow
 _SUFFICIENT_DECREASE = 1e-4
+_MOST_ENLARGING = 100  # in one iteration, so that one flat stretch cannot undo what has been learnt
+_BLOCK_STRIDES = (1, 2, 4, 0.7, 0.4, 0.2, 0.05, 0.01)  # factors on the step, for trials made at once
 _BENT_ITERATIONS = 20  # per gene; more indicate a curved basin, since a quadratic one takes only a few
 
 
@@ -49,13 +52,23 @@ class LBFGS(LocalSearch):
 
         return optax.scale_by_lbfgs(self.memory)
 
-    def init(self, genome: Array, cost: Array) -> LBFGSState:
-        zeros, curvature = jnp.zeros_like(genome), self._preconditioner().init(genome)
+    def _no_curvature(self, genome: Array) -> Any:
+        blank = self._preconditioner().init(genome)
         # optax keeps these weights in JAX's default float type, which may differ from that of the genes.
-        curvature = curvature._replace(weights_memory=curvature.weights_memory.astype(genome.dtype))
+        return blank._replace(weights_memory=blank.weights_memory.astype(genome.dtype))
+
+    def _preconditioned(self, before: LBFGSState, genome: Array, gradient: Array) -> tuple[Array, Any]:
+        """The gradient times the inverse Hessian, and what is known of the curvature after this step."""
+        return self._preconditioner().update(gradient / before.unit, before.curvature, genome)
+
+    def init(self, genome: Array, cost: Array) -> LBFGSState:
+        zeros, curvature = jnp.zeros_like(genome), self._no_curvature(genome)
         return LBFGSState(
             genome, cost, zeros, jnp.ones_like(cost), zeros, curvature, jnp.int32(0), ~jnp.isfinite(cost)
         )
+
+    def nth_trial(self, state: LBFGSState, number: Array) -> LBFGSState:
+        return state.replace(move=jnp.asarray(_BLOCK_STRIDES, state.move.dtype)[number] * state.move)
 
     def outlook(self, state: LBFGSState) -> Outlook:
         return super().outlook(state)._replace(bent=state.iteration > _BENT_ITERATIONS * len(state.genome))
@@ -113,13 +126,37 @@ class LBFGS(LocalSearch):
         unit = jnp.where(first, size, state.unit)
         # Without positive curvature along the step, reset the memory and take a longer steepest-descent step.
         convex = jnp.vdot(taken, gradient - state.gradient) > 0
-        curvature = select(convex, state.curvature, self.init(genome, cost).curvature)
-        ascent, curvature = self._preconditioner().update(gradient / unit, curvature, genome)
+        curvature = select(convex, state.curvature, self._no_curvature(genome))
+        before = state.replace(unit=unit, curvature=curvature)
+        ascent, curvature = self._preconditioned(before, genome, gradient)
         move = projected(jnp.where(gradient == 0, 0, -ascent))
         reach = jnp.where(first, _FIRST_REACH, 4 * jnp.max(jnp.abs(taken)))
         move = jnp.where(convex & (jnp.vdot(move, gradient) < 0), move, -reach * gradient / size)
         move = (move / jnp.maximum(jnp.max(jnp.abs(move)), 1)).astype(genome.dtype)
         return LBFGSState(genome, cost, gradient, unit, move, curvature, state.iteration + 1, state.done)
+
+
+class FullMemoryBFGS(LBFGS):
+    """Keeps the inverse Hessian itself. With few variables that is smaller, and needs no inner loop."""
+
+    def _no_curvature(self, genome: Array) -> Array:
+        return jnp.zeros((len(genome), len(genome)), genome.dtype)
+
+    def _preconditioned(self, before: LBFGSState, genome: Array, gradient: Array) -> tuple[Array, Array]:
+        step, change = genome - before.genome, (gradient - before.gradient) / before.unit
+        curvature = jnp.sum(step * change)
+        first_guess = jnp.eye(len(step), dtype=step.dtype) * curvature / jnp.sum(change**2)
+        inverse = jnp.where(before.curvature[0, 0] > 0, before.curvature, first_guess)
+        expected = product(inverse, change)
+        ratio = jnp.sum(change * expected) / curvature
+        # BFGS is slow to correct a matrix that is too small, so all of it grows at once (Al-Baali, 1998).
+        enlarging = jnp.clip(1 / ratio, 1, _MOST_ENLARGING)
+        half = jnp.outer((1 + enlarging * ratio) / 2 * step - enlarging * expected, step / curvature)
+        inverse = enlarging * inverse + half + half.T
+        inverse = jnp.where((curvature > 0) & jnp.all(jnp.isfinite(inverse)), inverse, 0)
+        ascent = product(inverse, gradient / before.unit)
+        # Rounding can spoil the matrix, which then starts afresh.
+        return ascent, jnp.where(jnp.sum(ascent * gradient) > 0, inverse, 0)
 
 
 def _judged(state: LBFGSState, trial: Array, cost: Array) -> tuple[Array, Array, LBFGSState]:

@@ -17,6 +17,7 @@ from jaxga.spaces import Space
 MAX_GENES = 1_000  # an iteration costs O(genes³)
 _FIRST_DAMPING = 1e-2  # relative to each gene's curvature
 _MODEST_DAMPING = 1e-2  # with less damping than this, the model's predicted gain is trusted
+_BLOCK_DAMPINGS = (1, 0.3, 0.1, 0.01, 3, 10, 30, 300)  # factors on the damping, for trials made at once
 _FEW_GENES = 32  # a batch of systems up to this size is solved faster together than one at a time by LAPACK
 _FASTEST_FALL = 0.1  # the smallest factor on the damping, after a step that gained as much as predicted
 # A step stops short of a bound by this fraction of the distance, unless the gradient leads to that bound. The
@@ -74,6 +75,10 @@ class LevenbergMarquardt(LocalSearch):
             iteration=jnp.int32(0),
             done=~jnp.isfinite(cost),
         )
+
+    def nth_trial(self, state: LevenbergMarquardtState, number: Array) -> LevenbergMarquardtState:
+        factor = jnp.asarray(_BLOCK_DAMPINGS, state.damping.dtype)[number]
+        return select(state.needs_jacobian, state, _planned(state.replace(damping=factor * state.damping)))
 
     def outlook(self, state: LevenbergMarquardtState) -> Outlook:
         trusted = ~state.needs_jacobian & (state.iteration > 1) & (state.damping < _MODEST_DAMPING)

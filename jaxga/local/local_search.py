@@ -10,6 +10,8 @@ from jaxga.core.request import Outcome, Request
 from jaxga.pytree import Module
 from jaxga.spaces import Space
 
+TRIALS = 8  # in a line search that is evaluated as one block
+
 
 class Outlook(NamedTuple):
     """What a local search knows about its current basin."""
@@ -58,8 +60,16 @@ class LocalSearch(Module):
         unknown = jnp.full_like(state.cost, jnp.inf)
         return Outlook(unknown, jnp.bool_(False), unknown)
 
+    def nth_trial(self, state: Any, number: Array) -> Any:
+        """The state whose next point is the nth of a line search in one block. The last step is shortest."""
+        raise NotImplementedError
+
+    def preferred_trial(self, trials: Any, request: Request, outcome: Outcome, evaluator: Evaluator) -> Array:
+        """The number of the trial to go on from: the lowest, or the last if none has gained."""
+        return jnp.where(jnp.any(outcome.costs < trials.cost), jnp.argmin(outcome.costs), TRIALS - 1)
+
     def is_foreseeable(self, state: Any) -> Any:
-        """Whether the next step continues the finite differences that the last step began."""
+        """Nothing asks this any more. It stays for programs that call it."""
         return False
 
     def block_size(self, space: Space) -> int | None:

@@ -5,6 +5,7 @@ from then on treats it as a *band* with a limit on each side. Each constraint is
 multiplier, so units cancel.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -25,6 +26,7 @@ _LEAST_CURVATURE = 0.2  # relative to the model's curvature along a step; it kee
 _MOST_WIDENING = 1.5  # small, since a Lagrangian is often flat or concave across the constraints, harmlessly
 _ENOUGH_GAIN = 0.1  # the fraction of the predicted gain that a trial must achieve
 _MOST_TRIALS, _MOST_FAILURES = 8, 5  # trials in one line search, and failed line searches in a row
+_BLOCK_SHORTENING = 0.35  # from one trial to the next, if all are evaluated at once
 _MOST_REPAIRS = 8  # steps that ignore the cost, to make the last point of a search feasible
 _TURNED = -0.5  # a constraint is a band if the cosine between two of its gradients is below this
 _STUCK = 1e-3  # a step that reduces no violation by more than this fraction leads to no feasible point
@@ -118,8 +120,17 @@ class SQP(LocalSearch):
     def walled(self, state: SQPState, walls: Array) -> SQPState:
         return state.replace(box=jnp.stack([walls[0], 1 - walls[1]]))
 
-    def is_foreseeable(self, state: SQPState) -> Array:
-        return (state.task == _SLOPES) & (state.filled > 0)
+    def nth_trial(self, state: SQPState, number: Array) -> SQPState:
+        share = state.share * _BLOCK_SHORTENING ** number.astype(state.share.dtype)
+        return state.replace(share=share, filled=state.filled + number)
+
+    def preferred_trial(
+        self, trials: SQPState, request: Request, outcome: Outcome, evaluator: Evaluator
+    ) -> Array:
+        """The longest step that is accepted."""
+        values = _joined(evaluator.sign * outcome.values, outcome.constraints)
+        accepted = jax.vmap(_after_trial)(trials, request.genomes, values).task == _SLOPES
+        return jnp.argmax(accepted.at[-1].set(True))
 
     def outlook(self, state: SQPState) -> Outlook:
         # The best point evaluated may be better than the final iterate.

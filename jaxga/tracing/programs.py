@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxga.core.function import Function
-from jaxga.process import check_not_forked, share_of_memory_maps_used
+from jaxga.process import check_not_forked, platform_of, share_of_memory_maps_used
 from jaxga.settings import is_tracing, own_arithmetic
 from jaxga.tracing import compiling, disk_cache, nonblocking
 from jaxga.tracing.labels import label
@@ -32,6 +32,8 @@ _FAST_COMPILING = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__
 # Halves XLA's compile time. Tiny operations run nearly as fast, since launching them takes longer.
 # Compiled in parts, such a program could round two equal loops differently.
 _UNOPTIMIZED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+# Without it, a branch that is skipped still copies the arrays that it carries.
+GPU_OPTIONS = {"xla_gpu_copy_insertion_use_region_analysis": True}
 
 
 @dataclasses.dataclass
@@ -215,8 +217,10 @@ class Program:
         options: dict[str, Any] = (
             _FAST_COMPILING if self._main or not all(each.on_device for each in _functions(args)) else {}
         )
-        if self._unoptimized is not None and _computes_on_cpu() and self._unoptimized(*args):
+        if self._unoptimized is not None and platform_of() == "cpu" and self._unoptimized(*args):
             options = options | _UNOPTIMIZED
+        if self._main and platform_of() == "gpu":
+            options = options | GPU_OPTIONS
         if any(function.has_fft for function in _functions(args)):  # only then, since it changes the rounding
             options = options | nonblocking.OPTIONS
         nested = jit()
@@ -248,11 +252,6 @@ def _without_collection(wanted: bool) -> Iterator[None]:
 def _working() -> Iterator[None]:
     with compiling.program_call(), own_arithmetic():
         yield
-
-
-def _computes_on_cpu() -> bool:
-    chosen = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
-    return getattr(chosen, "platform", chosen) == "cpu"
 
 
 def _functions(args: Any) -> list[Function]:

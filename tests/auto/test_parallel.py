@@ -11,7 +11,7 @@ import jaxga
 from jaxga.algorithms import Auto
 from jaxga.algorithms.de import GenerationalDE
 from jaxga.auto.parallel.levels import LOCAL_ONLY, VACANT, LevelSchedule, shares
-from jaxga.auto.parallel.orders import Orders, round_of, with_answers
+from jaxga.auto.parallel.orders import Orders
 from jaxga.core.request import Request
 
 BOX, OPTIMUM, MANY = [(-5, 5)] * 3, np.array([1.3, -2.1, 3.4]), Auto(workers=48)
@@ -117,37 +117,38 @@ def test_workers_must_be_a_modest_count(workers):
         Auto(workers=workers)
 
 
-def test_an_answer_serves_only_the_point_that_was_ordered():
+def test_a_request_gets_its_answers_over_several_rounds():
     evaluator = jaxga.search(lambda x: x[0], [(0, 1)], algorithm=jaxga.algorithms.GA()).evaluator
-    blank = evaluator.init(jnp.zeros(2, np.uint32))
-
-    def attempt(orders, genes):
-        order = evaluator.order(blank, request := Request(jnp.array(genes)[:, None]))
-        orders, answers, _ = orders.look_up(orders.used, request.genomes, order.valid)
-        outcome, tally = evaluator.account(blank, request, order, answers)
-        return outcome.costs.tolist(), tally.halted, orders
-
-    _, halted, orders = attempt(Orders.empty(4, jnp.zeros(1), 1, None), [0.25, 0.5, 0.75])
-    assert (halted, orders.awaited) == (True, 3)
-    orders = jax.tree.map(lambda leaf: leaf[None], orders)
-    outcome, history = evaluator.answer(blank, request := round_of(orders, jnp.array([3]), 4))
-    orders = jax.tree.map(lambda leaf: leaf[0], with_answers(orders, request, outcome))
-    assert (*attempt(orders, [0.25, 0.5, 0.75])[:2], history.evaluations) == ([0.25, 0.5, 0.75], False, 3)
-    costs, halted, orders = attempt(orders, [0.25, 0.625, 0.75])
-    assert (costs, halted, orders.awaited) == ([0.25, np.inf, np.inf], True, 2)
+    genomes = jnp.array([[0.25, 0.5, 0.75], [0.125, 0.375, 0.625]])[..., None]
+    wanted = jnp.array([[True, False, True], [True, True, True]])
+    orders = Orders.empty(Request(genomes, wanted), 1, None).replace(waiting=wanted)
+    tally, rounds = evaluator.init(jnp.zeros(2, np.uint32)), []
+    for counts in ([1, 2], [1, 1]):
+        planned = orders.round_of(jnp.array(counts), 3)
+        outcome, tally = evaluator.outcome(tally, planned.genomes, planned.valid)
+        orders = orders.with_outcome(planned.places, outcome)
+        rounds.append((outcome.costs.tolist(), orders.waiting.sum(axis=1).tolist()))
+    assert rounds == [([0.25, 0.125, 0.375], [1, 1]), ([0.75, 0.625, np.inf], [0, 0])]
+    assert tally.evaluations == 5
+    np.testing.assert_array_equal(orders.outcomes.costs[wanted], genomes[wanted, 0])
 
 
-def test_a_generation_of_de_does_not_depend_on_its_own_values():
-    def points(fun):
-        search, asked = jaxga.ask_tell(BOX, algorithm=GenerationalDE()), []
-        state = search.init(0)
-        for step in range(5):
-            asked.append(search.ask(state)[:])
-            state = search.tell(state, rastrigin(asked[-1]) if step < 2 else fun(asked[-1]))
-        return asked
+def test_de_proposes_a_whole_generation_at_once():
+    search = jaxga.ask_tell(BOX, algorithm=GenerationalDE(4))
+    state = search.init(0)
+    for _ in range(3):
+        points = search.ask(state)[:]
+        assert len(np.unique(points, axis=0)) == 8
+        state = search.tell(state, rastrigin(points))
+    assert np.isfinite(state.algorithm.pool.costs).tolist() == [True] * 8 + [False] * 40
 
-    usual, other = points(rastrigin), points(lambda block: -rastrigin(block))
-    assert [np.array_equal(*pair) for pair in zip(usual, other, strict=True)] == [True] * 4 + [False]
+
+def test_points_that_the_cap_leaves_out_are_not_taken_for_results():
+    for cap in range(1000, 1400, 37):
+        result = jaxga.minimize(
+            jaxga.host(lambda x: 5 + rastrigin(x)), BOX, algorithm=MANY, max_evaluations=cap
+        )
+        assert np.all(result.evidence.fun >= 5)
 
 
 def test_levels_are_begun_near_the_one_that_is_due_and_follow_the_best():

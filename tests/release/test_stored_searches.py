@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxga
-from tests.release import phases, searches
+from tests.release import phases, searches, workers
 from tests.release.searches import facts, unused_answers
 
 
@@ -78,3 +78,16 @@ def test_in_whatever_phase_ask_and_tell_was_stored_it_asks_for_the_same_trials_a
     for _ in range(40):
         before, states = states, search.tell(states, [fun(x) for x in search.ask(states)])
     assert np.all((states.nfev > before.nfev) | ~states.running)
+
+
+@pytest.mark.parametrize("name", workers.CASES)
+def test_many_workers_get_the_trials_that_were_handed_out_and_go_on(name):
+    search, folder = workers.asking(name), Path(__file__).with_name("workers-260e5da")
+    states, recorded = jaxga.load(folder / f"{name}.npz", search), np.load(folder / f"{name}-trials.npz")
+    np.testing.assert_array_equal((states.nfev, states.fun), (recorded["nfev"], recorded["fun"]))
+    for number in range(len(workers.MOMENTS)):
+        state = jax.tree.map(lambda rows, number=number: rows[number], states)
+        np.testing.assert_allclose(search.ask(state)[:], recorded[f"arr_{number}"], atol=1e-4)
+    while state.running:
+        state = search.tell(state, workers.rugged(search.ask(state)[:]))
+    assert search.result(state).success

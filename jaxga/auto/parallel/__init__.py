@@ -1,1 +1,1 @@
-"""`Auto(workers=n)`: restarts that run in parallel and share each round of evaluations."""
+"""Restarts that run at the same time: for many workers, or side by side on an accelerator."""

@@ -127,11 +127,12 @@ def _joined(members: list[Any]) -> Any:
     pieces = []
     for are_single, run in itertools.groupby(members, lambda member: member.shape == ()):
         alike = list(run)
-        pieces += [_stacked(alike)] if are_single else [member.ravel() for member in alike]
+        pieces += [stacked(alike)] if are_single else [member.ravel() for member in alike]
     return jnp.concatenate(pieces)
 
 
-def _stacked(numbers: list[Any]) -> Any:
+def stacked(numbers: list[Any]) -> Any:
+    """`jnp.stack` for single numbers, as one kernel."""
     vector = lax.broadcast(numbers[0], (len(numbers),))
     for place, number in enumerate(numbers[1:], 1):
         vector = _with_entries(vector, place, number)

@@ -21,7 +21,7 @@ from jaxga.core.method import Method
 from jaxga.core.population import Population
 from jaxga.core.request import Outcome, Request
 from jaxga.fusion import compute_once
-from jaxga.packing import Packed
+from jaxga.packing import Packed, stacked
 from jaxga.pytree import Count, Module, select, static
 from jaxga.spaces import Space
 from jaxga.stop import Observation, Rule
@@ -162,7 +162,7 @@ class Stages(Method):
 
     def pending_tasks(self, state: StagesState) -> Array:
         working = [state.is_working(name) for name in self.names]
-        return jnp.stack([~_any(working), *working])
+        return stacked([~_any(working), *working])
 
     def late_tasks(self) -> frozenset[int]:
         return frozenset(task for task, name in enumerate(self.names, BETWEEN + 1) if name in self.late)

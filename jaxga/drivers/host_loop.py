@@ -1,12 +1,10 @@
 """One run of a host objective: a Python loop that calls the user's function between compiled steps."""
 
-import threading
 from collections.abc import Callable
 
 import jax
 
-from jaxga.drivers import side_by_side
-from jaxga.drivers.host_steps import Position, Step, blanks, compiles_unoptimized, packed
+from jaxga.drivers.host_steps import Position, Step, packed
 from jaxga.drivers.summary import Summary
 from jaxga.drivers.supervisor import Supervisor
 from jaxga.engine.search import Search, State
@@ -20,7 +18,6 @@ class HostLoop:
     ) -> None:
         self._problem = jax.device_put(packed((search, None)))
         self._supervisor, self._tick = supervisor, tick
-        self._has_late_tasks = bool(search.algorithm.late_tasks())
         self._start = packed(state)  # programs are looked up by its types
         self._now = Position(self._start)
         self._steps: dict[bool, Step] = {}
@@ -55,16 +52,4 @@ class HostLoop:
         return self._steps[late]
 
     def _fetch(self, late: bool) -> None:
-        """Compile or load a program. A spare core makes the late one beside the first, for later use."""
-        problem, state = self._problem, self._start
-
-        def make(late: bool, traced: threading.Event | None = None) -> None:
-            self._steps[late] = Step.of(late, problem, state, traced)
-
-        is_first = not late and not blanks.has_run(late, problem, state)
-        if is_first and self._has_late_tasks and side_by_side.has_spare_core():
-            is_stored = blanks.waits_on_disk(True, problem, state)
-            takes_longer = compiles_unoptimized(False, problem) and not compiles_unoptimized(True, problem)
-            if is_stored or not takes_longer:
-                return side_by_side.make_both(make, is_traced=not is_stored)
-        make(late)
+        self._steps[late] = Step.of(late, self._problem, self._start)

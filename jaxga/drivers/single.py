@@ -1,5 +1,6 @@
 """One run, called from plain Python."""
 
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ from jaxga.checkpoints.checkpoint import Checkpoint
 from jaxga.drivers import side_by_side
 from jaxga.drivers.finishing import finish, interrupted
 from jaxga.drivers.host_loop import HostLoop
+from jaxga.drivers.host_steps import Step, packed
 from jaxga.drivers.pace import Pace
 from jaxga.drivers.progress import Progress, Snapshot
 from jaxga.drivers.questions import runs_in_python
@@ -74,9 +76,17 @@ class _Run:
     def tick(self) -> None:
         self._progress.show(self._snapshot)
 
-    def begin(self, first: State | None, words: Any, device: Any) -> None:
+    def begin(self, first: State | None, words: Any, device: Any, is_alone: bool = True) -> None:
+        if is_alone:
+            side_by_side.make_programs(self._search, words, device, self._make_loop)
         self._state = self._search.init(words) if first is None else jax.device_put(first, device)
         self._snapshot, self._steps = Snapshot.of(self._state), int(self._state.steps)
+
+    def _make_loop(self, state: State, late: bool, traced: threading.Event) -> None:
+        if runs_in_python(self._search):
+            Step.of(late, jax.device_put(packed((self._search, None))), packed(state), traced)
+        else:
+            _advance_part.compile(self._search, state, 1, late, traced=traced)
 
     @property
     def _goes_on(self) -> bool:
@@ -84,17 +94,9 @@ class _Run:
 
     def run_compiled(self, first: State | None, words: Any, device: Any, split: Split | None) -> None:
         """The whole run, in slices of a compiled loop."""
-        self.begin(first, words, device)
+        self.begin(first, words, device, split is None)
         search, state = (split.search, split.copied(self._state)) if split else (self._search, self._state)
-        pace, late, start = Pace(), False, (search, state, 1)
-        needs_both = self._search.algorithm.keeps_front and self._search.algorithm.late_tasks()
-        if (
-            needs_both
-            and self._goes_on
-            and side_by_side.has_spare_core()
-            and not _advance_part.has_run(*start, False)
-        ):
-            side_by_side.make_both(lambda late, traced: _advance_part.compile(*start, late, traced=traced))
+        pace, late = Pace(), False
         while not self._snapshot.ended:
             most = min(pace.start(), most_steps(self._callback, self._steps)) if self._goes_on else 0
             if not (most := split.agreed(most) if split else most):

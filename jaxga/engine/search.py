@@ -78,7 +78,7 @@ class Search(Module):
 
     def init(self, key: Any, run: Any = 0) -> State:
         """The state of run number `run` under `key`. Nothing is evaluated until the first step."""
-        return _init(frozen(self), random.seed_words(key), run)
+        return first_state(frozen(self), random.seed_words(key), run)
 
     def step(self, state: State) -> State:
         """One generation. A run that has ended stays as it is."""
@@ -86,7 +86,7 @@ class Search(Module):
 
     def result(self, state: State) -> Result:
         """The outcome so far. If the run has ended, this includes the algorithm's final polish."""
-        return with_derivatives(self.evaluator, _result(frozen(self), state))
+        return with_derivatives(self.evaluator, result_of(frozen(self), state))
 
     def advance(self, state: State, steps: Any = MAX_COUNT) -> State:
         """Step until the run ends, or at most `steps` times."""
@@ -117,7 +117,7 @@ def has_little_arithmetic(search: Search, *_: Any) -> bool:
 
 
 @program(main=True, unoptimized=has_little_arithmetic)
-def _init(search: Search, words: Array, run: Array) -> State:
+def first_state(search: Search, words: Array, run: Array) -> State:
     seed, space = jax.random.key_data(random.stream(words, run)), search.evaluator.space
     algorithm_state = _firmly_typed(search.algorithm.init(random.stream(seed, _INIT), space))
     tally = search.evaluator.init(jax.random.key_data(random.stream(seed, _NOISE)))
@@ -208,7 +208,7 @@ def _observed(
 
 def _begun_again(search: Search, state: State) -> State:
     """A fit whose earlier points all lacked residuals that the data has. It keeps only its counts."""
-    fresh, tally = _init(search, state.seed, state.steps), state.tally
+    fresh, tally = first_state(search, state.seed, state.steps), state.tally
     assert tally.gaps is not None
     spent = (state.status == status.CAPPED) | (state.status == status.INTERRUPTED)
     return state.replace(
@@ -299,7 +299,7 @@ def follow_up_of(search: Search, state: State) -> tuple[FollowUp | None, Tally]:
 
 
 @program(main=True, unoptimized=has_little_arithmetic)
-def _result(search: Search, state: State) -> Result:
+def result_of(search: Search, state: State) -> Result:
     follow_up, tally = follow_up_of(search, state)
     if follow_up is not None:
         follow_up, tally = completed(follow_up, tally, search.evaluator)

@@ -17,7 +17,6 @@ from jax.experimental import topologies
 
 import jaxga
 from jaxga import algorithms
-from jaxga.drivers import device_plan
 
 RUNS, DIM = 1024, 10
 
@@ -135,13 +134,15 @@ def using(algorithm, *work):
 
 
 DE_STEP = (":DE.propose", ":DE.update")
+WIDE_DE_STEP = (":GenerationalDE.propose", ":DE.update")
 CASES = {
     "Auto": Case(minimize, DE_STEP),
     "least_squares": Case(least_squares, DE_STEP),
-    "pareto": Case(pareto, ("._children", "._with_children")),
+    "pareto": Case(pareto, ("._children", ":Explorers.after")),
     "maximize": Case(maximize, DE_STEP),
     "runs": Case(partial(minimize, runs=RUNS), DE_STEP, mapped=False),
     "one-run": Case(minimize, DE_STEP, mapped=False),
+    "wide": Case(partial(minimize, algorithm=algorithms.Auto(wide=True)), WIDE_DE_STEP, mapped=False),
     "search": Case(stepped, DE_STEP),
     "ask_tell": Case(ask_tell, DE_STEP, ":rastrigin"),
     "GA": using(algorithms.GA()),
@@ -172,7 +173,6 @@ def compile_into(case, folder):
     jax.config.update("jax_platforms", "cpu")  # the plugin then offers its compiler, and looks for no GPU
     jax.config.update("jax_traceback_in_locations_limit", -1)  # whole stacks tell the branches apart
     jax.config.update("jax_enable_compilation_cache", False)  # a cached program leaves no listing
-    device_plan.PLANS["cpu"] = device_plan.ACCELERATOR  # as a search chooses where JAX has found a GPU
     topology = topologies.get_topology_desc(
         platform="cuda", target_config=text_format(H100), topology="1x1x1"
     )

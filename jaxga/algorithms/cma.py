@@ -132,7 +132,8 @@ class CMA(Method):
     def draw(self, state: CMAState, key: Array, space: Space) -> Array:
         """Standard normals in mirrored pairs, which estimate the slope with less noise."""
         count = state.population.size
-        half = jax.random.normal(key, ((count + 1) // 2, space.size), np.float32).astype(space.dtype)
+        half = jax.random.normal(key, ((count + 1) // 2, space.size), np.float32)
+        half = compute_once(half).astype(space.dtype)
         return jnp.concatenate([half, -half])[:count]
 
     def offspring(self, state: CMAState, normals: Array, space: Space) -> Offspring:

@@ -9,7 +9,7 @@ from jax import Array
 from jaxga.core.algorithm import BETWEEN, Algorithm
 from jaxga.core.evaluator import Evaluator, Tally
 from jaxga.core.lockstep import only_if
-from jaxga.core.method import Method
+from jaxga.core.method import Method, has_stages
 from jaxga.core.population import Population
 from jaxga.core.request import Outcome, Request
 from jaxga.pytree import Count, Module
@@ -63,7 +63,7 @@ class RestartLoop(Method):
 
     @property
     def has_stages(self) -> bool:
-        return isinstance(self.algorithm, Method) and self.algorithm.has_stages
+        return has_stages(self.algorithm)
 
     def block_size(self, space: Space) -> int | None:
         return self.algorithm.block_size(space)

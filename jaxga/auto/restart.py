@@ -236,7 +236,6 @@ class Stages(Method):
             (slot, repack_slot), (findings, repack_findings) = (each.opened() for each in packed)
             asked, found = request.notes[name].own(request, outcome)
             own, findings = stage.update(slot.state, findings, asked, found, tally, evaluator)
-            findings = findings.replace(spent=findings.spent + outcome.spent)
             return repack_slot(Slot(own, slot.running)), repack_findings(findings)
 
         slots, findings = dict(state.slots), state.findings
@@ -244,7 +243,9 @@ class Stages(Method):
             if name in request.notes:
                 learn = functools.partial(of_stage, name, stage)
                 slots[name], findings = only_if(request.notes[name].working, learn, (slots[name], findings))
-        state = StagesState(slots, findings)
+        state = StagesState(slots, findings).with_findings(
+            lambda own: own.replace(spent=own.spent + outcome.spent)
+        )
         done = _any(jnp.logical_and(*state.flags(name)) for name in self.names)
         handing = evaluator.allows(BETWEEN, compute_once(done & outcome.active))
         return only_if(handing, lambda state: self._hand_over(state, tally.best, evaluator), state)

@@ -82,8 +82,8 @@ class Algorithm(Module):
     def pending_tasks(self, state: Any) -> Array | None:
         """If its steps do different work, a flag for each kind, of which the next is set.
 
-        The runs of a batch then take turns, so that none pays for the others' work. `step` does only the
-        tasks that the evaluator allows, and clears `tally.active` unless they complete the generation.
+        A program then need not hold them all. `step` does only the tasks that the evaluator allows, and
+        clears `tally.active` unless they complete the generation.
         """
         return None
 

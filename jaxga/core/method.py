@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxga.core.algorithm import BETWEEN, Algorithm
@@ -53,9 +54,15 @@ class Method(Algorithm):
         if evaluator.allows_all:
             return tally.active
         before, after = (jnp.asarray(self.pending_tasks(state)) for state in (prepared, updated))
-        allowed = jnp.array([evaluator.allows(task) for task in range(len(before))])
+        allowed = np.array([evaluator.allows(task) for task in range(len(before))])
+        if allowed.all():
+            return tally.active
         return tally.active & ((jnp.any(before & allowed) & (allowed | ~after)[BETWEEN]) | tally.halted)
 
 
 def proposes(algorithm: Algorithm) -> bool:
     return isinstance(algorithm, Method) and algorithm.proposes
+
+
+def has_stages(algorithm: Algorithm) -> bool:
+    return isinstance(algorithm, Method) and algorithm.has_stages

@@ -27,8 +27,8 @@ from jaxga.tracing.programs import program
 _CPU_BYTES = 2**17
 _ACCELERATOR_BYTES = 2**28
 _HOST_BYTES = 2**24  # a host function is the cost, and gains from large blocks
-_UNEVEN_WIDENING = 8  # where steps differ, most are many small operations on a part of the state
-_UNEVEN_COMPILING = 16  # and their programs take longer to compile, so a narrower one pays so much later
+_UNEVEN_WIDENING = 8  # an algorithm with stages works on a part of its state, and in one lane at a time
+_UNEVEN_COMPILING = 16  # its programs take longer to compile, so a narrower one pays so much later
 _CPU_MEMORY = 2**26  # for each core
 
 

@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from jaxga.core.schedule import ALL_TASKS, Schedule
-from jaxga.engine.search import Search, State
+from jaxga.core.method import has_stages
+from jaxga.engine.search import Search
+from jaxga.objectives.callback import host_functions
 from jaxga.process import platform_of
 from jaxga.pytree import Module, static
 
@@ -12,28 +13,22 @@ class DevicePlan(Module):
     """Any plan runs on any device, so tests can run an accelerator's plan on a CPU.
 
     Attributes:
-        takes_turns: A pass does one task, for the runs that wait for it. Otherwise every live run advances.
+        in_sequence: The runs of an algorithm with stages step one after another, and not in lockstep.
         narrows: The last runs move to fewer lanes, which costs a compilation.
         widens: A single run of the default algorithm spends evaluations to save steps.
     """
 
-    takes_turns: bool = static()
+    in_sequence: bool = static()
     narrows: bool = static()
     widens: bool = static()
 
-    def schedule(self, search: Search, state: State) -> Schedule:
-        """Of a batch, as one of its runs sees it under `vmap`."""
-        if (pending := search.algorithm.pending_tasks(state.algorithm)) is None:
-            return ALL_TASKS
-        # The runs of a front must stay in phase, to merge their archives in the same pass.
-        if self.takes_turns and not search.algorithm.keeps_front:
-            return Schedule.in_turns()
-        # With its tasks named, an algorithm leaves an ended run alone, and the loop need not copy its state.
-        return Schedule(frozenset(range(len(pending))))
+    def is_sequential(self, search: Search) -> bool:
+        """A host function must get the points of all runs at once, to keep its workers busy."""
+        return self.in_sequence and has_stages(search.algorithm) and not host_functions(search.evaluator)
 
 
-CPU = DevicePlan(takes_turns=True, narrows=True, widens=False)
-ACCELERATOR = DevicePlan(takes_turns=False, narrows=False, widens=True)
+CPU = DevicePlan(in_sequence=True, narrows=True, widens=False)
+ACCELERATOR = DevicePlan(in_sequence=False, narrows=False, widens=True)
 PLANS = {"cpu": CPU}  # by platform; any other is an accelerator
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax
 
-from jaxga.drivers.host_steps import Position, Step, packed
+from jaxga.drivers.host_steps import Exchange, Step, packed
 from jaxga.drivers.summary import Summary
 from jaxga.drivers.supervisor import Supervisor
 from jaxga.engine.search import Search, State
@@ -19,7 +19,7 @@ class HostLoop:
         self._problem = jax.device_put(packed((search, None)))
         self._supervisor, self._tick = supervisor, tick
         self._start = packed(state)  # programs are looked up by its types
-        self._now = Position(self._start)
+        self._now = Exchange(self._start)
         self._steps: dict[bool, Step] = {}
 
     @property

@@ -29,7 +29,7 @@ def packed(tree: Any) -> Packed:
     return Packed.of(jax.device_get(tree), _SMALL)
 
 
-class Position(NamedTuple):
+class Exchange(NamedTuple):
     """Where a loop is. It is replaced in one assignment, so Ctrl-C cannot leave it half changed."""
 
     state: Packed
@@ -55,17 +55,17 @@ class Step(NamedTuple):
             late, problem, _step.executable(late, problem, state, *inputs, np.False_, traced=traced), inputs
         )
 
-    def propose(self, state: Packed) -> Position:
+    def propose(self, state: Packed) -> Exchange:
         return self._call(state, *self.blanks, answered=False)
 
-    def answer(self, now: Position) -> Position:
+    def answer(self, now: Exchange) -> Exchange:
         """Take in the replies to all the questions, and propose again."""
         return self._call(now.state, now.asked, now.replies, answered=True)
 
-    def _call(self, state: Packed, asked: Packed, replies: Any, answered: bool) -> Position:
+    def _call(self, state: Packed, asked: Packed, replies: Any, answered: bool) -> Exchange:
         state, asked, news = self.executable(self.problem, state, asked, replies, np.bool_(answered))
         on_host = Packed(tuple(map(np.asarray, news.arrays)), news.structure, news.places)
-        return Position(state, self.late, asked, *on_host.unpacked())
+        return Exchange(state, self.late, asked, *on_host.unpacked())
 
 
 def step_lanes(

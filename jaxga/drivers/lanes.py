@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxga.checkpoints.batch import BatchCheckpoint
 from jaxga.checkpoints.best_so_far import fewest_gaps
@@ -25,7 +25,7 @@ from jaxga.drivers.supervisor import Supervisor
 from jaxga.drivers.user_callback import UserCallback, most_steps
 from jaxga.engine import status
 from jaxga.engine.result import Result
-from jaxga.engine.search import Search, State, advance_while
+from jaxga.engine.search import Search, State, advance_together, advance_while
 from jaxga.objectives.callback import host_functions
 from jaxga.pytree import select
 from jaxga.tracing.programs import program
@@ -56,6 +56,7 @@ class Lanes:
         self.search, self.words = jax.device_put((search, words), device)
         self.lane_bytes, self.device, self.memory = lane_bytes, device, memory
         self.plan = plan_for(device)
+        self._is_sequential = self.plan.is_sequential(search)
         self.waiting = np.arange(runs.start, runs.stop)
         self.batch, self._all_have_lanes = batch, len(runs) <= width
         self.occupants = np.full(width, VACANT, np.int32)
@@ -107,7 +108,9 @@ class Lanes:
         if clock is None:
             self._fill()
         width, self._seats = len(self.occupants), self._seated()
-        if len(self.waiting):
+        if self._is_sequential:  # an idle lane costs nothing
+            phases = [(0, MAX_COUNT)]
+        elif len(self.waiting):
             # Refilling has a price of its own, so wait until a quarter of the lanes are idle.
             phases = [(width - max(width // 4, 1), MAX_COUNT)]
         elif not self.plan.narrows:
@@ -123,7 +126,11 @@ class Lanes:
         if stopping := supervisor.stopping:
             self._abandon_waiting()
         self._retire(interrupted(self._state) if stopping else self._state, supervisor)
-        if not len(self.waiting) and 0 < np.sum(self.occupants != VACANT) <= width // _NARROWING:
+        if (
+            not len(self.waiting)
+            and not self._is_sequential
+            and 0 < np.sum(self.occupants != VACANT) <= width // _NARROWING
+        ):
             self._narrow(width // _NARROWING)
 
     def _fill(self) -> None:
@@ -175,11 +182,18 @@ class Lanes:
         paused = False
         step: Any = host_steps.step_lanes if runs_in_python(self.search) else self._step_on_device
         while not paused and elapsed < most and not supervisor.stopping:
-            end = min(elapsed + min(self._pace.start(), most_steps(self._callback, self._passes)), most)
+            # In sequence, a pass takes the longer, the more runs are left.
+            load = (
+                max(int(np.sum(np.asarray(self._state.status) == status.RUNNING)), 1)
+                if self._is_sequential
+                else 1
+            )
+            passes = min(-(-self._pace.start() // load), most_steps(self._callback, self._passes))
+            end = min(elapsed + passes, most)
             state, clock, paused = jax.block_until_ready(
                 step(self.search, self._state, self._seats, keep, elapsed, end)
             )
-            self._pace.finish(int(clock) - elapsed)
+            self._pace.finish(load * (int(clock) - elapsed))
             # The deadline starts only with real work, so that even the shortest call makes progress.
             if int(clock) > elapsed:
                 supervisor.clock.start()
@@ -305,6 +319,9 @@ def _replace_runs(chosen: Array, new: State, old: State) -> State:
 def _step_lanes(
     search: Search, state: State, seats: Seat, keep: Array, clock: Array, end: Array, plan: DevicePlan
 ) -> tuple[State, Any, Any]:
+    if plan.is_sequential(search):
+        return _step_in_sequence(search, state, seats, clock, end)
+
     def paused(state: State, clock: Array) -> Array:
         return is_paused(count(state.running), keep, clock, search.algorithm.rhythm())
 
@@ -312,12 +329,22 @@ def _step_lanes(
         return ~paused(state, clock) & (clock < end)
 
     def lane(seat: Seat, state: State) -> tuple[State, Array, Array]:
-        state, now = advance_while(
-            seat.of(search), state, going, plan.schedule(search, state), clock, together=True
-        )
+        state, now = advance_together(seat.of(search), state, going, clock)
         return state, now, paused(state, now)
 
     return jax.vmap(lane, out_axes=(0, None, None))(seats, state)
+
+
+def _step_in_sequence(search: Search, state: State, seats: Seat, clock: Array, end: Array) -> Any:
+    """One lane after another, so that none computes a stage that only others are in."""
+
+    def lane(own: tuple[Seat, State]) -> tuple[State, Array]:
+        return advance_while(
+            own[0].of(search), own[1], lambda state, now: state.running & (now < end), clock=clock
+        )
+
+    state, clocks = lax.map(lane, (seats, state))
+    return state, jnp.max(clocks), ~jnp.any(state.running)
 
 
 @program(main=True)

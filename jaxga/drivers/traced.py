@@ -9,11 +9,10 @@ from jax import Array, lax
 
 from jaxga.checks import MAX_COUNT
 from jaxga.core.lockstep import count
-from jaxga.drivers.device_plan import DevicePlan, plan_for
 from jaxga.drivers.progress import print_progress
 from jaxga.engine.derivative import frozen, with_derivatives
 from jaxga.engine.result import Result
-from jaxga.engine.search import Search, State, advance_while
+from jaxga.engine.search import Search, State, advance_together
 from jaxga.process import cpu_devices
 from jaxga.tracing.programs import program
 
@@ -21,11 +20,11 @@ _STEPS_BETWEEN_LINES = 100
 
 
 def run_traced(search: Search, words: Array, runs: int | None, shown: bool) -> Result:
-    return with_derivatives(search.evaluator, _run(frozen(search), words, runs, shown, plan_for()))
+    return with_derivatives(search.evaluator, _run(frozen(search), words, runs, shown))
 
 
 @program(2, 3)
-def _run(search: Search, words: Array, runs: int | None, shown: bool, plan: DevicePlan) -> Result:
+def _run(search: Search, words: Array, runs: int | None, shown: bool) -> Result:
     def each(function: Callable[..., Any]) -> Callable[..., Any]:
         return function if runs is None else jax.vmap(function)
 
@@ -36,7 +35,7 @@ def _run(search: Search, words: Array, runs: int | None, shown: bool, plan: Devi
         def going(state: State, clock: Array) -> Array:
             return (count(state.running) > 0) & (clock < passes)
 
-        return advance_while(search, state, going, plan.schedule(search, state), together=True)[0]
+        return advance_together(search, state, going)[0]
 
     def advance_and_print(state: State) -> State:
         state = each(lambda state: advance(state, _STEPS_BETWEEN_LINES))(state)

@@ -13,7 +13,7 @@ from jaxga.checks import MAX_COUNT
 from jaxga.core.algorithm import Algorithm
 from jaxga.core.evaluator import Evaluator, Tally
 from jaxga.core.lockstep import only_if
-from jaxga.core.method import Method
+from jaxga.core.method import Method, has_stages
 from jaxga.core.observation import FrontObservation, Observation
 from jaxga.core.request import Answers, Request, WorkOrder
 from jaxga.core.rule import Rule, initial_state
@@ -112,8 +112,7 @@ def has_little_arithmetic(search: Search, *_: Any) -> bool:
     evaluator = search.evaluator
     work = sum(function.work for function in (evaluator.objective, evaluator.constraints) if function)
     # Only an algorithm of many stages takes long to compile.
-    staged = isinstance(search.algorithm, Method) and search.algorithm.has_stages
-    return staged and work <= _SMALL_WORK and evaluator.space.size <= _SMALL_GENES
+    return has_stages(search.algorithm) and work <= _SMALL_WORK and evaluator.space.size <= _SMALL_GENES
 
 
 @program(main=True, unoptimized=has_little_arithmetic)
@@ -197,7 +196,7 @@ def _observed(
     if not evaluator.allows_all:
         passed = select(tally.active, passed, (state.steps, state.status, state.rule, state.recorder))
     steps, code, rule_state, recorder = passed
-    if evaluator.schedule.compiled is not None:  # each task of the next pass asks whether the run goes on
+    if not evaluator.allows_all:  # every task reads the status, and XLA would compute it again for each
         code = compute_once(code)
     tally = tally.replace(active=state.tally.active)
     state = State(state.seed, steps, code, _firmly_typed(algorithm_state), rule_state, tally, recorder)
@@ -263,21 +262,25 @@ def advance_while(
 ) -> tuple[State, Array]:
     """The compiled loop. It makes passes while `going(state, clock)`, and `clock` counts them.
 
-    With `together`, it is the loop of a batch as each run sees it under `vmap`. `going` must then be the same
-    for all runs, and those that have ended stay as they are.
+    With `together`, the loop may go on after this run has ended, which then stays as it is.
     """
 
-    def one_pass(carry: tuple[State, Array, Schedule]) -> tuple[State, Array, Schedule]:
-        state, clock, schedule = carry
-        if schedule.allows_all:
-            return search.step(state) if together else generation(search, state), clock + 1, schedule
-        if schedule.turn is not None:
-            pending: Any = search.algorithm.pending_tasks(state.algorithm)
-            schedule = schedule.next_turn(pending & state.running)
-        return generation(search, state, schedule), clock + 1, schedule
+    def one_pass(carry: tuple[State, Array]) -> tuple[State, Array]:
+        state, clock = carry
+        is_masked = together and schedule.allows_all
+        return search.step(state) if is_masked else generation(search, state, schedule), clock + 1
 
-    start = (state, jnp.asarray(clock, np.int32), schedule)
-    return lax.while_loop(lambda carry: going(*carry[:2]), one_pass, start)[:2]
+    return lax.while_loop(lambda carry: going(*carry), one_pass, (state, jnp.asarray(clock, np.int32)))
+
+
+def advance_together(
+    search: Search, state: State, going: Callable[[State, Array], Any], clock: Any = 0
+) -> tuple[State, Array]:
+    """The loop of a batch as each run sees it under `vmap`. `going` must be the same for all runs."""
+    # With its tasks named, an algorithm leaves an ended run alone, and the loop need not copy its state.
+    pending = search.algorithm.pending_tasks(state.algorithm)
+    schedule = ALL_TASKS if pending is None else Schedule(frozenset(range(len(pending))))
+    return advance_while(search, state, going, schedule, clock, together=True)
 
 
 def has_follow_up(search: Search) -> bool:

@@ -1,9 +1,11 @@
 """A bounded, evenly spread archive of the best trade-offs so far."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxga.core.evaluator import Evaluator
 from jaxga.core.observation import coarsest_resolution, rounding
@@ -59,13 +61,13 @@ class FrontArchive(Module):
         """The front's values, padded with +inf."""
         return jnp.where(self.present[:, None], self.members.values[:KEPT], jnp.inf)
 
-    def receive(self, block: Scored) -> "FrontArchive":
-        members = jax.tree.map(
-            lambda rows, new: lax.dynamic_update_slice_in_dim(rows, new, KEPT + self.waiting, 0),
-            self.members,
-            block,
+    def receive(self, block: Scored, wanted: Any = True) -> "FrontArchive":
+        """Only the block's own rows are touched. A branch around this would copy the whole archive."""
+        rows = jnp.where(
+            wanted, KEPT + self.waiting + jnp.arange(block.size, dtype=np.int32), self.members.size
         )
-        return self.replace(members=members, waiting=self.waiting + block.size)
+        members = jax.tree.map(lambda kept, new: kept.at[rows].set(new, mode="drop"), self.members, block)
+        return self.replace(members=members, waiting=self.waiting + block.size * wanted)
 
     def merged(self, evaluator: Evaluator) -> "FrontArchive":
         """Merge the inbox into the front. If the front is too large, keep the lowest point on each line."""

@@ -22,6 +22,7 @@ from jaxga.core.population import Population, Scored, take
 from jaxga.core.request import Outcome, Request
 from jaxga.fronts.archive import KEPT, FrontArchive
 from jaxga.operators import Context
+from jaxga.packing import stacked
 from jaxga.pytree import Module, select, static
 from jaxga.spaces import Space
 
@@ -93,7 +94,7 @@ class FrontPhases(Method):
         return KEPT // self.block
 
     def pending_tasks(self, state: FrontState) -> Array:
-        return jnp.stack([state.finished, ~state.finished & ~state.searching, state.searching])
+        return stacked([state.finished, ~state.finished & ~state.searching, state.searching])
 
     def late_tasks(self) -> frozenset[int]:
         return frozenset({_SEARCHING})
@@ -154,11 +155,7 @@ class FrontPhases(Method):
         (parts, seed), was_searching = request.notes, state.searching
         if "breed" in parts:
             children, scores = parts["breed"].own(request, outcome)
-            state = only_if(
-                parts["breed"].working,
-                lambda own: self._with_children(own, children, scores, evaluator),
-                state,
-            )
+            state = self._with_children(state, children, scores, parts["breed"].working, evaluator)
         if "scalarised" in parts:
             trials, results = parts["scalarised"].own(request, outcome)
             scalarised = only_if(
@@ -213,21 +210,25 @@ class FrontPhases(Method):
         return Request(genomes, valid, notes=(strategies, progress))
 
     def _with_children(
-        self, state: FrontState, request: Request, outcome: Outcome, evaluator: Evaluator
+        self, state: FrontState, request: Request, outcome: Outcome, working: Array, evaluator: Evaluator
     ) -> FrontState:
         block, (strategies, progress) = outcome.scored(request.genomes), request.notes
         if progress is not None:
-            state = state.replace(enumeration=progress[0], exhausted=progress[1])
-        explorers = state.explorers.after(block, strategies, state.archive.frame, evaluator)
-        explorers = select(state.phase == _FILLING, state.explorers, explorers)
-        return state.replace(archive=state.archive.receive(block), explorers=explorers)
+            enumeration, exhausted = select(working, progress, (state.enumeration, state.exhausted))
+            state = state.replace(enumeration=enumeration, exhausted=exhausted)
+        explorers = only_if(
+            working & (state.phase != _FILLING),
+            lambda own: own.after(block, strategies, state.archive.frame, evaluator),
+            state.explorers,
+        )
+        return state.replace(archive=state.archive.receive(block, working), explorers=explorers)
 
     def _with_scalarised(self, state: FrontState) -> FrontArchive:
         """The archive, with the best point of a running scalarised search added to its inbox."""
         best = state.scalarised.best
         assert best.terms is not None
         found = jax.tree.map(lambda leaf: leaf[None], Scored(best.genome, best.cost, best.x, best.terms))
-        return select(state.phase == _SCALARISING, state.archive.receive(found), state.archive)
+        return state.archive.receive(found, state.phase == _SCALARISING)
 
     def _merge(self, state: FrontState, key: Array, evaluator: Evaluator) -> FrontState:
         """Merge the new points into the archive, and move to the next phase if this one has finished."""

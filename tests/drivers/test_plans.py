@@ -1,4 +1,4 @@
-"""Runs that take turns at their tasks, or leave a program for another, make the very same steps."""
+"""Runs that step in sequence or in lockstep, or leave a program for another, make the very same steps."""
 
 import types
 
@@ -25,8 +25,8 @@ def test_a_batch_gives_what_whole_generations_give(monkeypatch):
     plain = jax.jit(jax.vmap(lambda run: search.result(search.advance(search.init(5, run)))))(np.arange(6))
     assert len(set(plain.nit.tolist())) > 2
     assert np.all(plain.evidence.epochs > 1)
-    in_turns = jaxga.minimize(rugged, BOX, 5, runs=6, **OPTIONS)
-    jax.tree.map(np.testing.assert_array_equal, in_turns, plain)
+    in_sequence = jaxga.minimize(rugged, BOX, 5, runs=6, **OPTIONS)
+    jax.tree.map(np.testing.assert_array_equal, in_sequence, plain)
 
     # Under an accelerator's plan, each live run advances in every pass, and no narrower program follows.
     monkeypatch.setitem(device_plan.PLANS, "cpu", device_plan.ACCELERATOR)

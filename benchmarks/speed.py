@@ -105,6 +105,11 @@ def memory():
     yield "300 different objectives", f"{row['megabytes'] / 1000:.2f} GB, {row['growth']:.1%} more than 100"
 
 
+def auto_batch():
+    ours, plain = measure("auto_batch"), measure("ours", runs=256)
+    yield "Auto in a batch of 256, for each evaluation", f"{ours['ns'] / plain['ns']:.1f}× GA's time"
+
+
 def auto():
     for name in ("sphere", "rosenbrock", "rastrigin"):
         for case, form in [("auto", "JAX"), ("auto_on_host", "NumPy")]:
@@ -191,6 +196,7 @@ GROUPS = {
         uneven,
         scaling,
         memory,
+        auto_batch,
         auto,
         first_calls,
         second_process,

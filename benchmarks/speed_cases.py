@@ -227,6 +227,11 @@ def mean_over_seeds(solve):
     }
 
 
+def auto_batch(runs=256):
+    problem = rastrigin(10)
+    return summary(*timed(lambda: jaxga.minimize(problem, problem.bounds, runs=runs)))
+
+
 def auto(name):
     jax.config.update("jax_enable_x64", True)
     fun = smooth_5d(name, jnp)

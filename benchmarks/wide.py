@@ -1,9 +1,10 @@
-"""The steps that one run of the default takes on a CPU, and with the wide steps of an accelerator.
+"""The steps of one run of the default, narrow and wide, and the passes of a batch on an accelerator.
 
-Both are counted on whatever device JAX finds. They are counts, and say nothing of a GPU's time.
+All are counted on whatever device JAX finds. They are counts, and say nothing of a GPU's time.
 """
 
 import argparse
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from scorecard_problems import BOX, MULTIMODAL, UNIMODAL
 
 import jaxga
 from jaxga.algorithms import Auto
+from jaxga.drivers import batch, device_plan, lanes
 
 SOLVED = 1e-6  # above the minimum
 
@@ -50,9 +52,9 @@ def fits(algorithm, seed):
 
 
 def fronts(algorithm, seed):
-    batch = problems.instances(("sphere", "ellipsoid", "rosenbrock", "rastrigin"), 4, 3, seed)
-    shapes = np.resize(problems.FRONT_SHAPES, len(batch.family))
-    for key, args in enumerate(zip(problems.rows(batch), shapes, strict=True), seed):
+    cases = problems.instances(("sphere", "ellipsoid", "rosenbrock", "rastrigin"), 4, 3, seed)
+    shapes = np.resize(problems.FRONT_SHAPES, len(cases.family))
+    for key, args in enumerate(zip(problems.rows(cases), shapes, strict=True), seed):
         result = jaxga.pareto(problems.two_objectives, [(0, 1)] + [BOX] * 4, key, args, algorithm=algorithm)
         yield result, problems.hypervolume_gap(np.asarray(result.fun), args[1]) <= 1e-2
 
@@ -67,12 +69,34 @@ SUITES = {
 }
 
 
+def batch_passes(runs=1024):
+    """On one device with the memory of a GPU, under an accelerator's plan."""
+    problem, passes, step = speed_cases.rastrigin(10), [], lanes._step_lanes
+
+    def counting(search, state, seats, keep, clock, *rest):
+        stepped = step(search, state, seats, keep, clock, *rest)
+        passes.append(int(stepped[1]) - clock)
+        return stepped
+
+    counting.memory = step.memory
+    with (
+        mock.patch.dict(device_plan.PLANS, cpu=device_plan.ACCELERATOR),
+        mock.patch.multiple(batch, core_count=lambda: 1, _CPU_MEMORY=2**32),
+        mock.patch.object(lanes, "_step_lanes", counting),
+    ):
+        result = jaxga.minimize(problem, problem.bounds, runs=runs, devices=jax.devices()[:1])
+    print(f"{runs:,} runs take {sum(passes):,} passes, and the longest has {result.nit.max() + 1:,} steps")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=SUITES, default=list(SUITES))
     parser.add_argument("--steps", nargs="+", choices=["narrow", "wide"], default=["narrow", "wide"])
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--batch", action="store_true", help="count a batch's passes instead")
     options = parser.parse_args()
+    if options.batch:
+        return batch_passes()
     jax.config.update("jax_enable_x64", True)
     print("| Problems | Width | Steps | Evaluations | Solved | False claims |\n|---|---" + "|--:" * 4 + "|")
     for name in options.only:

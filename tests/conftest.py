@@ -43,6 +43,8 @@ def pytest_configure(config):
         config.add_cleanup(cache.cleanup)
         os.environ["XDG_CACHE_HOME"] = cache.name
         os.environ.pop("JAXGA_CACHE", None)
+        # Tests start many processes, each of which would otherwise compile the package's source anew.
+        os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxga.checkpoints.batch import BatchCheckpoint, Scratch
+from jaxga.drivers.device_plan import plan_for
 from jaxga.drivers.distributed import ProcessGroup, gather, on_every_process
 from jaxga.drivers.jobs import Batch
 from jaxga.drivers.lanes import Lanes
@@ -23,9 +24,6 @@ from jaxga.objectives.callback import host_functions
 from jaxga.process import platform_of
 from jaxga.tracing.programs import program
 
-# The state of all lanes should stay in a CPU core's cache, whereas a GPU needs many lanes to be busy.
-_CPU_BYTES = 2**17
-_ACCELERATOR_BYTES = 2**28
 _HOST_BYTES = 2**24  # a host function is the cost, and gains from large blocks
 _UNEVEN_WIDENING = 8  # an algorithm with stages works on a part of its state, and in one lane at a time
 _UNEVEN_COMPILING = 16  # its programs take longer to compile, so a narrower one pays so much later
@@ -139,13 +137,14 @@ def _plan(search: Search, words: Any, batch: Batch, runs: range, devices: list[A
     lane_bytes = _lane_bytes(search, words)
     uneven = _shapes.eval_shape(search, words)[2] is not None or int(search.algorithm.rhythm()) > 1
     hosted = bool(host_functions(search.evaluator))
-    on_cpu = platform_of(devices[0]) == "cpu"
-    budget = _HOST_BYTES if hosted else _CPU_BYTES if on_cpu else _ACCELERATOR_BYTES
-    budget *= _UNEVEN_WIDENING if uneven and on_cpu and not hosted else 1
+    plan = plan_for(devices[0])
+    budget = (
+        _HOST_BYTES if hosted else plan.lane_bytes * (_UNEVEN_WIDENING if uneven and plan.in_sequence else 1)
+    )
     widest = 1 << (max(budget // lane_bytes, 1).bit_length() - 1)
     if hosted or devices == [None]:
         devices = devices[:1]
-    elif on_cpu and len(devices) == 1:
+    elif platform_of(devices[0]) == "cpu" and len(devices) == 1:
         # XLA spreads only large arrays over cores, so each core gets lanes of its own.
         devices = devices * core_count()
     shares = _divide(runs, min(len(devices), len(runs)))

@@ -14,11 +14,13 @@ class DevicePlan(Module):
 
     Attributes:
         in_sequence: The runs of an algorithm with stages step one after another, and not in lockstep.
+        lane_bytes: How much state all lanes of one core or device should hold together.
         narrows: The last runs move to fewer lanes, which costs a compilation.
         widens: A single run of the default algorithm spends evaluations to save steps.
     """
 
     in_sequence: bool = static()
+    lane_bytes: int = static()
     narrows: bool = static()
     widens: bool = static()
 
@@ -27,8 +29,9 @@ class DevicePlan(Module):
         return self.in_sequence and has_stages(search.algorithm) and not host_functions(search.evaluator)
 
 
-CPU = DevicePlan(in_sequence=True, narrows=True, widens=False)
-ACCELERATOR = DevicePlan(in_sequence=False, narrows=False, widens=True)
+# The state of all lanes should stay in a CPU core's cache, whereas a GPU needs many lanes to be busy.
+CPU = DevicePlan(in_sequence=True, lane_bytes=2**17, narrows=True, widens=False)
+ACCELERATOR = DevicePlan(in_sequence=False, lane_bytes=2**28, narrows=False, widens=True)
 PLANS = {"cpu": CPU}  # by platform; any other is an accelerator
 
 

@@ -180,7 +180,11 @@ class Lanes:
     def _advance(self, keep: int, most: int, supervisor: Supervisor, phase: int, elapsed: int) -> None:
         """Step until at most `keep` runs go on, or until this phase has had `most` passes."""
         paused = False
-        step: Any = host_steps.step_lanes if runs_in_python(self.search) else self._step_on_device
+        step: Any = (
+            host_steps.step_lanes
+            if runs_in_python(self.search)
+            else lambda *args: _step_lanes(*args, self.plan)
+        )
         while not paused and elapsed < most and not supervisor.stopping:
             # In sequence, a pass takes the longer, the more runs are left.
             load = (
@@ -205,9 +209,6 @@ class Lanes:
             self.snapshot = self._retired + Snapshot.of(state, self.occupants != VACANT)
             if self._callback is not None and (self._all_have_lanes or self._callback.is_due()):
                 self._show(self._callback)
-
-    def _step_on_device(self, *args: Any) -> tuple[State, Any, Any]:
-        return _step_lanes(*args, self.plan)
 
     def _is_sound(self, supervisor: Supervisor, halted: Any) -> bool:
         """False if a stop may have cut a host function's block short, which can spoil every lane in it.

@@ -1,6 +1,7 @@
 """A host function during one search, and the answers that it need not give again."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -45,6 +46,11 @@ class Binding:
     failures: dict[int, Exception | None] = dataclasses.field(default_factory=dict)  # by data set
     objectives: Objectives | None = None  # if there are several
     fit: FitOptions | None = None  # of residuals
+
+    @functools.cached_property
+    def _settings_to_restore(self) -> Settings:
+        """A driver makes all calls on one thread, whose settings stay the same throughout the search."""
+        return self.caller.differing()
 
     def warn_once(self) -> None:
         if self.obstacle and not self.warned:
@@ -123,9 +129,8 @@ class Binding:
                 for number in np.unique(block.data_sets)
             ]
         try:
-            self.caller.differing().call(
-                self.dispatcher.evaluate, inputs, groups, receive, self.data is not None
-            )
+            settings = self.caller.differing() if self.delegate is None else self._settings_to_restore
+            settings.call(self.dispatcher.evaluate, inputs, groups, receive, self.data is not None)
         except Exception as error:
             if self.obstacle and not self.warned:  # code written for JAX may fail here for a side reason
                 error.add_note(

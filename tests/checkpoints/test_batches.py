@@ -23,6 +23,7 @@ from jaxga.checkpoints import archive, records, saver
 from jaxga.checkpoints.batch import BatchCheckpoint
 from jaxga.cli import main
 from jaxga.drivers import batch, lanes
+from jaxga.drivers.device_plan import CPU
 from jaxga.drivers.pace import Pace
 from jaxga.drivers.user_callback import UserCallback
 from jaxga.stop import Generations, Stall
@@ -63,8 +64,8 @@ def assert_same(found, expected):
 
 def lay_out(patch):
     """Few lanes on one core, in short slices."""
-    patch.setattr(batch, "_lane_bytes", lambda search, words: batch._CPU_BYTES // LANES)
-    patch.setattr(batch, "_HOST_BYTES", batch._CPU_BYTES)
+    patch.setattr(batch, "_lane_bytes", lambda search, words: CPU.lane_bytes // LANES)
+    patch.setattr(batch, "_HOST_BYTES", CPU.lane_bytes)
     patch.setattr(batch, "core_count", lambda: 1)
     patch.setattr(Pace, "start", lambda self: 5)
 
@@ -148,7 +149,7 @@ def test_a_batch_resumes_in_the_lanes_that_it_would_have_had(path, monkeypatch):
 
     monkeypatch.setattr(BatchCheckpoint, "note", recording)
     monkeypatch.setattr(lanes, "_NARROWING", 2)
-    monkeypatch.setattr(lanes, "_BYTES_PER_COMPILATION", 2 * batch._CPU_BYTES)
+    monkeypatch.setattr(lanes, "_BYTES_PER_COMPILATION", 2 * CPU.lane_bytes)
     run(path.with_name("straight"), runs=6, generations=900)
     straight, widths[:] = widths[:], []
     for _ in straight:

@@ -15,6 +15,7 @@ import pytest
 
 import jaxga
 from jaxga.drivers import batch, lanes, progress
+from jaxga.drivers.device_plan import CPU
 from tests.drivers.staircase import RUNS, outcome, solve, staircase
 
 
@@ -34,7 +35,7 @@ def widths(monkeypatch):
         advance(self, *rest)
 
     monkeypatch.setattr(lanes.Lanes, "_advance", recording)
-    monkeypatch.setattr(batch, "_lane_bytes", lambda search, words: batch._CPU_BYTES // 16)
+    monkeypatch.setattr(batch, "_lane_bytes", lambda search, words: CPU.lane_bytes // 16)
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {0}, raising=False)
     return seen
 

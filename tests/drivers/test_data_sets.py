@@ -9,6 +9,7 @@ import pytest
 import jaxga
 from jaxga.algorithms import GA
 from jaxga.drivers import batch
+from jaxga.drivers.device_plan import CPU
 from jaxga.stop import Stall
 from tests.compilations import compilations
 
@@ -27,7 +28,7 @@ def solve(centres=CENTRES, fun=stairs, in_axes=(None, 0), **options):
 
 @pytest.fixture(autouse=True)
 def few_lanes(monkeypatch):
-    monkeypatch.setattr(batch, "_lane_bytes", lambda search, words: batch._CPU_BYTES // 4)
+    monkeypatch.setattr(batch, "_lane_bytes", lambda search, words: CPU.lane_bytes // 4)
 
 
 def same(first, second):

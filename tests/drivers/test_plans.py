@@ -33,14 +33,15 @@ def test_a_batch_gives_what_whole_generations_give(monkeypatch):
     monkeypatch.setattr(batch, "core_count", lambda: 1)
     monkeypatch.setattr(lanes, "_NARROWING", 2)
     monkeypatch.setattr(lanes, "_BYTES_PER_COMPILATION", 0)
-    passes, step = [], lanes.Lanes._step_on_device
+    passes, step = [], lanes._step_lanes
 
-    def counting(own, search, state, seats, keep, clock, end):
-        stepped = step(own, search, state, seats, keep, clock, end)
+    def counting(search, state, seats, keep, clock, *rest):
+        stepped = step(search, state, seats, keep, clock, *rest)
         passes.append((len(state.status), int(stepped[1]) - clock))
         return stepped
 
-    monkeypatch.setattr(lanes.Lanes, "_step_on_device", counting)
+    counting.memory = step.memory
+    monkeypatch.setattr(lanes, "_step_lanes", counting)
     jax.tree.map(np.testing.assert_array_equal, jaxga.minimize(rugged, BOX, 5, runs=6, **OPTIONS), plain)
     widths, counts = zip(*passes, strict=True)
     assert (set(widths), sum(counts)) == ({8}, plain.nit.max() + 1)

@@ -149,22 +149,19 @@ class CMA(Method):
 
     def adapt(self, state: S, offspring: Offspring, costs: Array, space: Space) -> S:
         """Learn from the ranks of a block."""
-        normal_sum, shape_sum = self.contribution(state, offspring, costs, space)
-        state = state.replace(
+        state = self.with_ranked(state, offspring, *self.weights(state, offspring, costs, space)).replace(
             population=Population(offspring.genomes, costs),
             filled=state.filled + 1,
-            normal_sum=state.normal_sum + normal_sum,
-            shape_sum=state.shape_sum + shape_sum,
             at_start=jnp.bool_(False),
         )
         rates = _Rates(len(costs), space.size, state.blocks.astype(space.dtype))
         return select(state.filled == state.blocks, _next_generation(state, rates), state)
 
-    def contribution(
+    def weights(
         self, state: CMAState, offspring: Offspring, costs: Array, space: Space
     ) -> tuple[Array, Array]:
-        """What a block adds to its generation's `normal_sum` and `shape_sum`."""
-        normals, steps, positions, _ = offspring
+        """Of each point of a block, in the update of the mean and in that of the factor."""
+        normals, _, positions, _ = offspring
         rates = _Rates(len(normals), space.size, state.blocks.astype(space.dtype))
         # A point outside the box is ranked lower. Otherwise the population would drift onto the plateau
         # there.
@@ -174,7 +171,14 @@ class CMA(Method):
         # Active update: the worst points reduce the variance in their directions, whatever their lengths.
         lengths = jnp.maximum(jnp.sum(normals**2, axis=1), 1e-9)
         pulls = jnp.where(weights > 0, weights, rates.repulsion * weights * space.size / lengths)
-        return _product(jnp.maximum(weights, 0), normals), _product(steps.T * pulls, normals)
+        return jnp.maximum(weights, 0), pulls
+
+    def with_ranked(self, state: S, offspring: Offspring, weights: Array, pulls: Array) -> S:
+        """Add points to their generation's sums, by their `weights`."""
+        return state.replace(
+            normal_sum=state.normal_sum + _product(weights, offspring.normals),
+            shape_sum=state.shape_sum + _product(offspring.steps.T * pulls, offspring.normals),
+        )
 
     def finalists(self, state: CMAState) -> Array:
         return jnp.concatenate([self.centre(state)[None], state.population.genomes])

@@ -178,10 +178,8 @@ class WideScan(Scan):
         costs = jnp.where(request.genomes != origin.genomes, outcome.costs[:, None], jnp.inf)
         gained = jnp.min(costs, axis=0) < origin.costs
         best_values = jnp.take_along_axis(request.genomes, jnp.argmin(costs, axis=0)[None], axis=0)[0]
-        combining, steps = (
-            (jnp.sum(gained) > 1) & ~state.combining,
-            state.steps + self.lines * ~state.combining,
-        )
+        combining = (jnp.sum(gained) > 1) & ~state.combining
+        steps = state.steps + self.lines * ~state.combining
         return state.replace(
             combined=jnp.where(gained, best_values, origin.genomes),
             combining=combining,

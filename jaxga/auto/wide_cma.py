@@ -58,13 +58,13 @@ class WideCMA(Method):
         self, state: Any, request: Request, outcome: Outcome, tally: Tally, evaluator: Evaluator
     ) -> Any:
         (notes, more, wanted), block = request.notes, state.population.size
-        normals, shapes = jax.vmap(
-            lambda own, costs: self.cma.contribution(state, own, costs, evaluator.space)
-        )(more, outcome.costs[block:].reshape(-1, block))
-        state = state.replace(
-            filled=state.filled + jnp.sum(wanted, dtype=np.int32),
-            normal_sum=state.normal_sum + jnp.sum(normals, axis=0, where=wanted[:, None]),
-            shape_sum=state.shape_sum + jnp.sum(shapes, axis=0, where=wanted[:, None, None]),
+        weights = jax.vmap(lambda own, costs: self.cma.weights(state, own, costs, evaluator.space))(
+            more, outcome.costs[block:].reshape(-1, block)
+        )
+        state = self.cma.with_ranked(
+            state.replace(filled=state.filled + jnp.sum(wanted, dtype=np.int32)),
+            jax.tree.map(lambda rows: rows.reshape(-1, evaluator.space.size), more),
+            *(jnp.where(wanted[:, None], each, 0).ravel() for each in weights),
         )
         # The first block comes last, since it may complete the generation.
         first = Request(request.genomes[:block], jnp.asarray(request.valid)[:block], notes)

@@ -186,18 +186,15 @@ class Lanes:
             else lambda *args: _step_lanes(*args, self.plan)
         )
         while not paused and elapsed < most and not supervisor.stopping:
-            # In sequence, a pass takes the longer, the more runs are left.
-            load = (
-                max(int(np.sum(np.asarray(self._state.status) == status.RUNNING)), 1)
-                if self._is_sequential
-                else 1
+            passes = min(
+                -(-self._pace.start() // self._steps_in_a_pass()), most_steps(self._callback, self._passes)
             )
-            passes = min(-(-self._pace.start() // load), most_steps(self._callback, self._passes))
             end = min(elapsed + passes, most)
             state, clock, paused = jax.block_until_ready(
                 step(self.search, self._state, self._seats, keep, elapsed, end)
             )
-            self._pace.finish(load * (int(clock) - elapsed))
+            steps = np.asarray(state.steps) - np.asarray(self._state.steps)
+            self._pace.finish(int(steps.sum()) if self._is_sequential else int(clock) - elapsed)
             # The deadline starts only with real work, so that even the shortest call makes progress.
             if int(clock) > elapsed:
                 supervisor.clock.start()
@@ -209,6 +206,14 @@ class Lanes:
             self.snapshot = self._retired + Snapshot.of(state, self.occupants != VACANT)
             if self._callback is not None and (self._all_have_lanes or self._callback.is_due()):
                 self._show(self._callback)
+
+    def _steps_in_a_pass(self) -> int:
+        """How many steps it makes one after another."""
+        return (
+            max(int(np.sum(np.asarray(self._state.status) == status.RUNNING)), 1)
+            if self._is_sequential
+            else 1
+        )
 
     def _is_sound(self, supervisor: Supervisor, halted: Any) -> bool:
         """False if a stop may have cut a host function's block short, which can spoil every lane in it.

@@ -8,6 +8,9 @@ import pytest
 import jaxga
 from jaxga import width
 from jaxga.algorithms import Auto
+from jaxga.algorithms.blocks import default_block
+from jaxga.auto.findings import Findings
+from jaxga.auto.scan import WideScan
 from jaxga.drivers import device_plan
 from jaxga.local import SQP, trial_block
 from jaxga.local.lbfgs import FullMemoryBFGS
@@ -115,3 +118,20 @@ def test_a_line_search_in_one_block_takes_fewer_steps(local, x64):
     )
     assert np.median(costs) < 1e-4
     assert steps.sum() < usual_steps.sum()
+
+
+def test_a_scan_of_many_genes_combines_their_gains():
+    search = jaxga.search(lambda x: jnp.sum(jnp.abs(x - OPTIMUM)), BOX, algorithm=jaxga.algorithms.GA())
+    evaluator, scan, key = search.evaluator, WideScan(lines=4), jax.random.key(0)
+    costs, tally = evaluator(evaluator.init(jnp.zeros(2, np.uint32)), start := jnp.full((1, 4), 0.05))
+    unknown, block = jnp.float32(jnp.inf), default_block(evaluator.space)
+    findings = Findings.blank(start[0], block, unknown, jnp.int32(10**6)).with_best(tally.best)
+    state, spent = scan.begin(scan.init(key, evaluator.space, 0, unknown), findings, evaluator), []
+    for _ in range(2):
+        request = scan.propose(state, findings, tally, jax.random.split(key, 4), evaluator)
+        outcome, tally = evaluator.answer(tally, request)
+        state, findings = scan.update(state, findings, request, outcome, tally, evaluator)
+        spent.append(int(outcome.spent))
+    assert spent == [4 * block, 1]
+    assert costs[0] > 20
+    np.testing.assert_allclose(tally.best.x, OPTIMUM, atol=10 / block)

@@ -104,8 +104,8 @@ def test_only_its_own_compiling_stops_a_searchs_clock():
 
 
 def test_runs_that_never_began_take_no_lane(monkeypatch):
-    turns, turn = [], Lanes._turn
-    monkeypatch.setattr(Lanes, "_turn", lambda *args: turns.append(turn(*args)))
+    turns, turn = [], Lanes._fill_and_step
+    monkeypatch.setattr(Lanes, "_fill_and_step", lambda *args: turns.append(turn(*args)))
     result = jaxga.minimize(bowl, **ENDLESS, runs=100_000, max_seconds=0.2)
     assert len(turns) <= core_count()
     assert set(result.reason) == {"max_seconds"}

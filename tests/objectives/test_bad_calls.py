@@ -132,7 +132,7 @@ def test_what_a_pool_cannot_be_sent_is_refused_before_compiling(monkeypatch):
         for fun, args, message in [*cases, (simulators.bowl, (threading.Lock(),), "args .* plain data")]:
             with pytest.raises(TypeError, match=message):
                 jaxga.minimize(jaxga.host(fun, executor=pool), [(-5, 5)] * 2, args=args)
-    assert not [name for name in names if "advance" in name or "init" in name]
+    assert not [name for name in names if "advance" in name or "first_state" in name]
 
 
 def test_idle_workers_are_mentioned_once():

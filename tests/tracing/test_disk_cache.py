@@ -35,7 +35,7 @@ def search(monkeypatch):
         return result, [
             name
             for name in names
-            if "_init" in name or "_step" in name or "result" in name or "_update" in name
+            if "first_state" in name or "_step" in name or "result" in name or "_update" in name
         ]
 
     return search

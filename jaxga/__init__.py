@@ -16,6 +16,7 @@ from jaxga.engine.trials import Trials
 from jaxga.objectives.constraints import equality
 from jaxga.objectives.host import host
 from jaxga.objectives.noise import noisy
+from jaxga.objectives.vectorized import vectorized
 from jaxga.optimize import ask_tell, least_squares, maximize, minimize, pareto, search
 from jaxga.pytree import Module, static
 from jaxga.spaces import Binary, Categorical, Integer, Permutation, Real
@@ -61,6 +62,7 @@ __all__ = [
     "static",
     "stop",
     "sweep",
+    "vectorized",
 ]
 
 # Imported at first use, since most programs need neither.

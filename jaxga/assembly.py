@@ -1,7 +1,8 @@
 """From the user's arguments to a `Search`, with every check that can be made beforehand."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -16,8 +17,10 @@ from jaxga.core.function import Function
 from jaxga.drivers.supervisor import Supervisor
 from jaxga.engine import estimate
 from jaxga.engine.history import DEFAULT_LENGTH
+from jaxga.engine.new_args import numbers_in
 from jaxga.engine.search import Search
 from jaxga.local import levenberg_marquardt
+from jaxga.objectives.aux import WithoutAux
 from jaxga.objectives.binding import Binding
 from jaxga.objectives.callback import HostFunction
 from jaxga.objectives.constraint_forms import as_one_function
@@ -28,10 +31,12 @@ from jaxga.objectives.host import Host
 from jaxga.objectives.noise import Noisy
 from jaxga.objectives.on_device import JaxFunction
 from jaxga.objectives.several import Objectives
+from jaxga.objectives.vectorized import Vectorized, WrongRows, at_one_point
 from jaxga.process import check_not_forked
 from jaxga.pytree import with_dtype
 from jaxga.settings import Settings, is_tracing, own_arithmetic
 from jaxga.spaces import Space
+from jaxga.spaces.skeleton import Completing, Skeleton
 from jaxga.stop import Rule
 from jaxga.tracing.arguments import Template
 from jaxga.tracing.reading import constants, equations
@@ -55,19 +60,28 @@ class Callee:
         data: DataSets | None = None,
         objectives: Objectives | None = None,
         fit: FitOptions | None = None,
+        has_aux: bool = False,
+        skeleton: Skeleton | None = None,
     ) -> None:
         if not callable(fun):
             name = "fun" if objectives else role
             raise TypeError(f"{name} must be callable, got {fun!r}; pass one function {name}(x, *args)")
         self.role, self.args, self.samples = role, args if isinstance(args, tuple) else (args,), 0
         if isinstance(fun, Host) and isinstance(fun.fun, Noisy):
-            fun = Noisy(dataclasses.replace(fun, fun=fun.fun.fun), fun.fun.samples)
+            fun = dataclasses.replace(fun.fun, fun=dataclasses.replace(fun, fun=fun.fun.fun))
+        self.shares_noise = isinstance(fun, Noisy) and fun.shared
         if isinstance(fun, Noisy):
             if role != "fun":
                 raise TypeError(f"{role} cannot be noisy; only the objective of minimize or maximize can")
             fun, self.samples = fun.fun, fun.samples
         self.data, self.objectives, self.fit = data, objectives, fit
-        self.host = fun if isinstance(fun, Host) else Host(fun)
+        whole = fun if isinstance(fun, Host) else Host(fun)
+        if isinstance(whole.fun, Vectorized):
+            whole = dataclasses.replace(whole, fun=whole.fun.fun, vectorized=True)
+        if skeleton is not None:
+            whole = dataclasses.replace(whole, fun=Completing(whole.fun, skeleton))
+        self.whole, self.has_aux = whole, has_aux  # as it was given, with any aux
+        self.host = dataclasses.replace(whole, fun=WithoutAux(whole.fun)) if has_aux else whole
         self.on_device: JaxFunction | None = None
         self.obstacle: str | None = None
         self.settings = Settings.current()  # the caller's, under which a host function runs
@@ -77,26 +91,46 @@ class Callee:
         self.literals: list[tuple[str, float]] = []  # with the operation that each goes into
         self.draws_in_64_bits = self.has_side_effects = False
         if not (on_host or isinstance(fun, Host)):
-            self._try_device(fun, space, options)
+            self._try_device(space, options)
 
-    def _try_device(self, fun: Callable[..., Any], space: Space, options: Any) -> None:
+    def _trace(self, space: Space, options: Any, points: int = 0) -> tuple[Trace, list[Any]]:
+        """Of one point or a block, with the arrays that stand for a data set."""
+        rows = [] if self.data is None else [jnp.array(row) for row in self.data.rows(0)]
+        args, fun = self.args if self.data is None else self.data.filled(rows), self.whole.fun
+        if self.fit is not None:
+            template, masked = Template.split(args, np.ma.isMaskedArray)
+            args = template.fill(list(map(nan_where_masked, masked)))
+        if self.whole.vectorized and not points:
+            fun = functools.partial(at_one_point, fun)
+        return Trace.of(fun, args, space, self.samples > 0, options, points), rows
+
+    def _traced_function(self, traced: Trace, rows: list[Any], space: Space) -> JaxFunction:
+        function = JaxFunction.of(traced, self.role, rows, with_dtype(self.fit, space.dtype), self.has_aux)
+        # The formula's first slots hold the numbers in the function itself, and then those in its args.
+        slots = tuple(range(len(traced.numbers) - len(numbers_in(self.args)), len(traced.numbers)))
+        return function.replace(arg_slots=slots, shares_noise=self.shares_noise)
+
+    def for_blocks(self, function: Function, space: Space, points: int) -> Function:
+        """A vectorized JAX function, ready to be given so many points at once."""
+        if not (isinstance(function, JaxFunction) and self.whole.vectorized and points > 1):
+            return function
+        return function.replace(of_block=self._traced_function(*self._trace(space, (), points), space))
+
+    def _try_device(self, space: Space, options: Any) -> None:
         if space.is_labelled:
             self.obstacle = "a Categorical has choices that no JAX array can hold"
             return
         try:
-            rows = [] if self.data is None else [jnp.array(row) for row in self.data.rows(0)]
-            args = self.args if self.data is None else self.data.filled(rows)
-            if self.fit is not None:
-                template, masked = Template.split(args, np.ma.isMaskedArray)
-                args = template.fill(list(map(nan_where_masked, masked)))
-            traced = Trace.of(fun, args, space, self.samples > 0, options)
+            traced, rows = self._trace(space, options)
             if self.fit is not None and callable(self.fit.loss):  # it may be written for NumPy alone
                 with own_arithmetic():
                     jax.eval_shape(self.fit.softened, jax.ShapeDtypeStruct((2,), space.dtype))
+        except WrongRows as error:
+            raise ValueError(str(error)) from None
         except Exception as error:  # if the function is at fault, it raises again on the host, as itself
             self.obstacle = f"{type(error).__name__}: {error}".splitlines()[0].rstrip(". ")
             return
-        self.on_device = JaxFunction.of(traced, self.role, rows, with_dtype(self.fit, space.dtype))
+        self.on_device = self._traced_function(traced, rows, space)
         self._note_numbers(traced)
         if self.objectives is not None:
             self.objectives.note(self.on_device.terms)
@@ -127,6 +161,11 @@ class Callee:
     def function(self, space: Space, supervisor: Supervisor | None) -> Function:
         if self.on_device is not None:
             return self.on_device
+        if self.has_aux and (supervisor is None or self.objectives is not None):
+            raise TypeError(
+                "has_aux needs a JAX objective under jit, in jaxga.search and for a front"
+                + f", and JAX cannot trace this one ({self.obstacle})" * bool(self.obstacle)
+            )
         if supervisor is None and self.objectives is not None:
             self.objectives.require_count()
         delegate = None if supervisor is None else supervisor.delegate
@@ -168,6 +207,8 @@ def callees(
     data: DataSets | None = None,
     objectives: int | None = None,
     fit: FitOptions | None = None,
+    has_aux: bool = False,
+    skeleton: Skeleton | None = None,
 ) -> list[Callee]:
     """The objective, and the constraints if there are any, which follow it to the host.
 
@@ -180,10 +221,12 @@ def callees(
         if Template.split(args, np.ma.is_masked)[1]:  # the search makes NaN of masked data
             fit = fit.replace(nan_policy="omit")
     several = Objectives(objectives) if role == "objectives" else None
-    called = [Callee(role, fun, args, space, options, data=data, objectives=several, fit=fit)]
+    called = [Callee(role, fun, args, space, options, False, data, several, fit, has_aux, skeleton)]
     if (constraints := as_one_function(constraints)) is not None:
         on_host, options = called[0].on_device is None, (options, called[0].on_device)
-        called.append(Callee("constraints", constraints, args, space, options, on_host, data))
+        called.append(
+            Callee("constraints", constraints, args, space, options, on_host, data, skeleton=skeleton)
+        )
     if savable and not is_tracing():
         for callee in called:
             callee.remember_args(space)
@@ -212,6 +255,7 @@ def make_evaluator(
         differentiable=differentiable,
         has_derivatives=differentiable and all(each.has_gradient(space) for each in functions[1:]),
         jacobian_mode=jacobian_mode,
+        shares_noise=called[0].shares_noise,
     )
 
 
@@ -232,13 +276,22 @@ def check_options(algorithm: Any, stop: Any, max_evaluations: Any, history: Any)
 
 
 def assemble(
-    evaluator: Evaluator, algorithm: Any, stop: Any, max_evaluations: Any, history: Any, samples: int = 0
+    evaluator: Evaluator,
+    algorithm: Any,
+    stop: Any,
+    max_evaluations: Any,
+    history: Any,
+    samples: int = 0,
+    called: Sequence[Callee] = (),
 ) -> Search:
     """Settle the defaults, and fit the algorithm to the problem and the rule to the algorithm."""
     check_options(algorithm, stop, max_evaluations, history)
     algorithm = Auto() if algorithm is None else algorithm
     per_gene = EVALUATIONS_PER_GENE * (_WIDE_CAP if isinstance(algorithm, Auto) and algorithm.wide else 1)
+    if evaluator.space.is_endless and not algorithm.needs_box(evaluator):
+        evaluator = evaluator.replace(space=evaluator.space.opened())
     name, algorithm = type(algorithm).__name__, algorithm.specialize(evaluator)
+    evaluator = _with_blocks(evaluator, algorithm, called)
     if evaluator.objectives and not algorithm.keeps_front:
         raise ValueError(
             f"algorithm {name} serves one objective; leave it out, or use jaxga.algorithms.NSGA2()"
@@ -254,3 +307,28 @@ def assemble(
     length = DEFAULT_LENGTH * bool(history) if isinstance(history, bool | np.bool_) else history
     algorithm, stop = with_dtype((algorithm, stop), evaluator.space.dtype)
     return Search(evaluator.replace(limit=limit), algorithm, stop, length, estimate.BLOCKS * samples)
+
+
+def with_former(search: Search, algorithm: Any, stop: Any) -> Search:
+    """With what it needs to go on from a state that an earlier release has stored."""
+    if not search.evaluator.has_former:
+        return search
+    try:
+        former = assemble(search.evaluator.replace(is_former=True), algorithm, stop, None, False)
+    except ValueError:  # that release refused this search, and so has stored none
+        return search
+    return search.replace(former=(former.algorithm, former.stop))
+
+
+def _with_blocks(evaluator: Evaluator, algorithm: Algorithm, called: Sequence[Callee]) -> Evaluator:
+    if not any(callee.whole.vectorized for callee in called):
+        return evaluator
+    space, points = evaluator.space, algorithm.usual_block(evaluator)
+    functions = {"objective": evaluator.objective, "constraints": evaluator.constraints}
+    pairs = zip(functions.items(), called, strict=False)
+    return evaluator.replace(
+        **{
+            name: function and callee.for_blocks(function, space, points)
+            for (name, function), callee in pairs
+        }
+    )

@@ -8,11 +8,12 @@ import jax
 import numpy as np
 
 from jaxga.algorithms import Algorithm
-from jaxga.assembly import assemble, callees, make_evaluator
+from jaxga.assembly import assemble, callees, make_evaluator, with_former
 from jaxga.checks import MAX_COUNT, check_size, is_traced
 from jaxga.core.evaluator import Evaluator
 from jaxga.engine.ask_tell import AskTell
 from jaxga.engine.front import Front
+from jaxga.engine.new_args import layout_of
 from jaxga.engine.result import Result
 from jaxga.engine.search import Search
 from jaxga.objectives.constraints import slots_for
@@ -22,7 +23,7 @@ from jaxga.objectives.reported import Reported
 from jaxga.objectives.several import check_objectives
 from jaxga.precision import choice
 from jaxga.settings import is_tracing
-from jaxga.solving import MAX_RUNS, reusable, solve
+from jaxga.solving import MAX_RUNS, solve, start_and_bounds
 from jaxga.spaces import as_space
 from jaxga.spaces.bounds import warn_if_transposed
 from jaxga.stop import Rule
@@ -30,7 +31,7 @@ from jaxga.stop import Rule
 
 def minimize(
     fun: Callable[..., Any],
-    bounds: Any,
+    bounds: Any = None,
     key: Any = 0,
     args: Any = (),
     x0: Any = None,
@@ -47,13 +48,16 @@ def minimize(
     in_axes: Any = None,
     max_seconds: float | None = None,
     callback: Callable[[Result], Any] | None = None,
+    scale: Any = None,
+    has_aux: bool = False,
 ) -> Result:
     """Find the lowest value of `fun` within `bounds`, and say why the search ended.
 
     Args:
         fun: `fun(x, *args)` scores one point. Write it in JAX, or wrap it in `jaxga.host`.
         bounds: (low, high) pairs in a list or a dict, a `scipy.optimize.Bounds`, or a pytree of `Real`,
-            `Integer`, `Categorical`, `Binary` and `Permutation`. `x` has the same structure.
+            `Integer`, `Categorical`, `Binary` and `Permutation`. `x` has the same structure. With `x0`, any
+            real bound may be infinite. Without bounds, all real numbers in `x0` are searched, as in a network.
         key: An integer or a JAX key.
         args: More arguments for `fun` and `constraints`. They, and all else that the functions read, are
             taken as they are at this call. New data of the same shapes does not recompile.
@@ -76,6 +80,9 @@ def minimize(
         max_seconds: A limit on the wall time of this call, compiling aside. A `checkpoint` outlasts it.
         callback: `callback(result)` sees the result so far, for a host objective after each generation, and
             the final one. A true value ends the search.
+        scale: The size of the first steps from `x0`: a number, or a pytree that is a prefix of `x0`.
+        has_aux: `fun` returns `(value, aux)`, and `result.aux` is that of `result.x`. A host function is
+            called once more for it.
 
     Raises:
         Interrupted: On Ctrl-C. It is a `KeyboardInterrupt` whose `result` has the best point so far.
@@ -96,7 +103,7 @@ def minimize(
 
 def maximize(
     fun: Callable[..., Any],
-    bounds: Any,
+    bounds: Any = None,
     key: Any = 0,
     args: Any = (),
     x0: Any = None,
@@ -113,6 +120,8 @@ def maximize(
     in_axes: Any = None,
     max_seconds: float | None = None,
     callback: Callable[[Result], Any] | None = None,
+    scale: Any = None,
+    has_aux: bool = False,
 ) -> Result:
     """Find the highest value of `fun` within `bounds`. The arguments are those of `minimize`.
 
@@ -129,7 +138,7 @@ def maximize(
 
 def least_squares(
     residuals: Callable[..., Any],
-    bounds: Any,
+    bounds: Any = None,
     key: Any = 0,
     args: Any = (),
     x0: Any = None,
@@ -150,6 +159,8 @@ def least_squares(
     absolute_sigma: bool = False,
     loss: str | Callable[[Any], Any] = "linear",
     f_scale: Any = 1.0,
+    scale: Any = None,
+    has_aux: bool = False,
 ) -> Result:
     """Find the lowest sum of the squares of `residuals(x, *args)` within `bounds`.
 
@@ -201,7 +212,7 @@ def _raise_if_nan(result: Result) -> None:
 
 def pareto(
     fun: Callable[..., Any],
-    bounds: Any,
+    bounds: Any = None,
     key: Any = 0,
     args: Any = (),
     x0: Any = None,
@@ -218,6 +229,8 @@ def pareto(
     max_seconds: float | None = None,
     callback: Callable[[Front], Any] | None = None,
     objectives: int | None = None,
+    scale: Any = None,
+    has_aux: bool = False,
 ) -> Front:
     """Find the best trade-offs among several values to be minimised, and say whether they are complete.
 
@@ -244,7 +257,7 @@ def pareto(
 
 def search(
     fun: Callable[..., Any],
-    bounds: Any,
+    bounds: Any = None,
     *,
     args: Any = (),
     x0: Any = None,
@@ -260,6 +273,8 @@ def search(
     absolute_sigma: bool = False,
     loss: str | Callable[[Any], Any] = "linear",
     f_scale: Any = 1.0,
+    scale: Any = None,
+    has_aux: bool = False,
 ) -> Search:
     """The search of `minimize` as pure `init`, `step` and `result`, for a loop of your own.
 
@@ -283,22 +298,34 @@ def search(
     if not residuals and (changed := fit.changed()):
         raise ValueError(f"{next(iter(changed))} is for a fit; pass residuals=True, or leave it out")
     _check_alone(objectives, maximize=maximize, residuals=residuals, history=history)
-    bounds = reusable(bounds)
-    space, options = as_space(bounds, x0), (algorithm, stop, max_evaluations)
+    bounds, x0, skeleton = start_and_bounds(bounds, x0)
+    space, options = as_space(bounds, x0, scale=scale), (algorithm, stop, max_evaluations)
     role = "residuals" if residuals else "objectives" if objectives else "fun"
     called = callees(
-        fun, constraints, args, space, options, True, role, None, objectives, fit if residuals else None
+        fun,
+        constraints,
+        args,
+        space,
+        options,
+        True,
+        role,
+        None,
+        objectives,
+        fit if residuals else None,
+        bool(has_aux),
+        skeleton,
     )
     choice.check(bounds, args, called, "the state of jaxga.search keeps JAX's precision")
     for callee in called:
         if not is_tracing():  # or each step would send the data to the device again
             callee.on_device = jax.device_put(callee.on_device)
-    evaluator = make_evaluator(called, space, maximize, supervisor=None)
-    return assemble(evaluator, algorithm, stop, max_evaluations, history, called[0].samples)
+    evaluator = make_evaluator(called, space, maximize, supervisor=None).replace(args_layout=layout_of(args))
+    made = assemble(evaluator, algorithm, stop, max_evaluations, history, called[0].samples, called)
+    return with_former(made, algorithm, stop).replace(skeleton=skeleton)
 
 
 def ask_tell(
-    bounds: Any,
+    bounds: Any = None,
     *,
     x0: Any = None,
     algorithm: Algorithm | None = None,
@@ -310,6 +337,7 @@ def ask_tell(
     history: bool | int = False,
     maximize: bool = False,
     objectives: int | None = None,
+    scale: Any = None,
 ) -> AskTell:
     """The search of `minimize` as pure `init`, `ask`, `tell` and `result`, for evaluations done elsewhere.
 
@@ -345,7 +373,8 @@ def ask_tell(
     else:
         check_size("noisy", noisy, low=2, high=MAX_SAMPLES)
         samples = int(noisy)
-    space = as_space(bounds := reusable(bounds), x0)
+    bounds, x0, skeleton = start_and_bounds(bounds, x0)
+    space = as_space(bounds, x0, scale=scale)
     choice.check(bounds, (), [], "the state of ask_tell keeps JAX's precision")
     evaluator = Evaluator(
         space=space,
@@ -355,7 +384,8 @@ def ask_tell(
         maximize=bool(maximize),
         noisy=samples > 0,
     )
-    return AskTell.of(assemble(evaluator, algorithm, stop, max_evaluations, history, samples), runs)
+    made = assemble(evaluator, algorithm, stop, max_evaluations, history, samples)
+    return AskTell.of(with_former(made, algorithm, stop), runs).replace(skeleton=skeleton)
 
 
 def _check_alone(objectives: Any, **others: Any) -> None:

@@ -54,6 +54,11 @@ class Module:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
 
+def added_option(**options: Any) -> Any:
+    """A static field that a released class has gained. Checkpoints and sweeps ignore it while it is None."""
+    return dataclasses.field(default=None, kw_only=True, metadata={"static": True, "added": True}, **options)
+
+
 def select(condition: Any, chosen: T, otherwise: T) -> T:
     """`jnp.where` with a scalar condition, over two pytrees of one structure."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)

@@ -110,6 +110,23 @@ def stream(words: Array, number: Any) -> Array:
     return jax.random.fold_in(as_key(words), number)
 
 
+def words_at(key: Array, places: Array) -> Array:
+    """Some entries of `jax.random.bits(key, shape, np.uint32)`, by their places in its flat order."""
+    return compute_once(threefry(jax.random.key_data(key), places.astype(np.uint32), _BITS)[0])
+
+
+def perturbations(seed: Array, numbers: Array, size: int, dtype: Any) -> Array:
+    """For each number, `size` values of mean 0 and variance 1 that depend only on it and two seed words.
+
+    They are uniform, at eight bits each. Normal ones cost many times as much, and estimate a slope no better.
+    """
+    counters = lax.iota(np.uint32, -(-size // 8))
+    left, right = threefry(seed, counters, numbers.astype(np.uint32)[:, None] + np.uint32(_FOLD + 1))
+    words = compute_once(jnp.concatenate([left, right], axis=1))
+    levels = lax.bitcast_convert_type(words, np.uint8).reshape(len(numbers), -1)[:, :size]
+    return (levels.astype(dtype) - 127.5) * (12 / (256**2 - 1)) ** 0.5
+
+
 def integers(key: Array, shape: tuple[int, ...], count: Any) -> Array:
     """Uniform integers in [0, count), from half the bits that `jax.random.randint` draws."""
     bits = jax.random.bits(key, shape, np.uint32)

@@ -1,23 +1,26 @@
 """What `minimize` and its siblings do with their arguments: check them, settle the precision, and run."""
 
-import functools
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxga import random
-from jaxga.assembly import assemble, callees, check_options, is_declared_host, make_evaluator
+from jaxga.assembly import Callee, assemble, callees, check_options, is_declared_host, make_evaluator
 from jaxga.checkpoints.checkpoint import stored_settings
-from jaxga.checks import check_seconds, check_size
+from jaxga.checkpoints.identity import is_former
+from jaxga.checks import check_count, check_seconds, check_size
 from jaxga.drivers.device_plan import DevicePlan, plan_for
 from jaxga.drivers.distributed import gather, spans_processes
 from jaxga.drivers.eager import run_eagerly
 from jaxga.drivers.jobs import Batch
 from jaxga.drivers.supervisor import Supervisor
 from jaxga.drivers.traced import run_traced
-from jaxga.engine.result import Result
+from jaxga.engine.result import Interrupted, Result
 from jaxga.engine.search import Search
+from jaxga.objectives.aux import aux_on_host
 from jaxga.objectives.data_sets import DataSets
 from jaxga.objectives.fit_options import FitOptions
 from jaxga.precision import choice, refit
@@ -25,6 +28,7 @@ from jaxga.precision.choice import Problem
 from jaxga.process import check_not_forked
 from jaxga.settings import Settings, is_tracing
 from jaxga.spaces import as_space
+from jaxga.spaces.skeleton import Skeleton, without_bounds
 from jaxga.width import with_width
 
 MAX_RUNS = 100_000_000
@@ -50,6 +54,8 @@ def solve(
     in_axes: Any,
     max_seconds: Any,
     callback: Any,
+    scale: Any,
+    has_aux: bool,
     maximize: bool,
     role: str = "fun",
     objectives: int | None = None,
@@ -66,12 +72,23 @@ def solve(
         _check_resumable()
     _check_supervision(max_seconds, callback)
     check_options(algorithm, stop, max_evaluations, history)
-    bounds, settings = reusable(bounds), Settings.current()
+    (bounds, x0, skeleton), settings = start_and_bounds(bounds, x0), Settings.current()
 
     def prepare(dtype: Any, args: Any = args, data: DataSets | None = data) -> Problem:
-        space, options = as_space(bounds, x0, dtype), (words, algorithm, stop, max_evaluations)
+        space, options = as_space(bounds, x0, dtype, scale), (words, algorithm, stop, max_evaluations)
         called = callees(
-            fun, constraints, args, space, options, checkpoint is not None, role, data, objectives, fit
+            fun,
+            constraints,
+            args,
+            space,
+            options,
+            checkpoint is not None,
+            role,
+            data,
+            objectives,
+            fit,
+            bool(has_aux),
+            skeleton,
         )
         for callee in called:
             callee.settings = settings
@@ -82,42 +99,64 @@ def solve(
     ) -> Search:
         """`plan` is given for a single run from plain Python. Under `jit`, a `vmap` may still follow."""
         evaluator, chosen = make_evaluator(problem.called, problem.space, maximize, supervisor), algorithm
+        if evaluator.has_former and is_former(stored_settings(checkpoint)):
+            evaluator = evaluator.replace(is_former=True)
         if plan is not None:
             has_budget = max_evaluations is not None or (stop is not None and stop.bounded)
             chosen = with_width(algorithm, evaluator, plan, has_budget, checkpoint)
-        return assemble(evaluator, chosen, stop, cap, history, problem.called[0].samples)
+        return assemble(evaluator, chosen, stop, cap, history, problem.called[0].samples, problem.called)
 
     def traced(own_args: Any) -> Result:
         problem = prepare(None, own_args, None)
         choice.check(bounds, args, problem.called, "a search under jit, vmap or grad keeps JAX's precision")
         return run_traced(assembled(problem, None, max_evaluations), words, runs, bool(progress))
 
+    def completed(result: Result) -> Result:
+        return result.completed(skeleton)
+
     if is_tracing():
-        return traced(args) if data is None else jax.vmap(lambda rows: traced(data.filled(rows)))(data.arrays)
-    if callback is not None:  # it is the user's code, so the search's own settings must not reach it
-        callback = functools.partial(settings.call, callback)
+        if data is None:
+            return completed(traced(args))
+        return completed(jax.vmap(lambda rows: traced(data.filled(rows)))(data.arrays))
+
+    def show(result: Result) -> Any:
+        """The callback is the user's code, so the search's own settings must not reach it."""
+        return settings.call(callback, completed(result))
+
     supervisor, batch = Supervisor(max_seconds), None if runs is None and data is None else Batch(runs, data)
     keys = [words] if checkpoint is None else random.stored_seed_words(key)
 
     def run(problem: Problem, cap: Any) -> Result:
-        placement = problem.placement(devices)
+        placement, calls_again = problem.placement(devices), has_aux and problem.on_host
+        if calls_again and cap is not None:
+            check_count("max_evaluations, with has_aux on the host,", cap, low=2)
+            cap -= 1
         with placement.applied():
             if placement.on_host:
-                problem = problem._replace(space=as_space(bounds, x0, np.float64))
+                problem = problem._replace(space=as_space(bounds, x0, np.float64, scale))
             search = assembled(problem, supervisor, cap, plan_for(placement.local) if batch is None else None)
-            return run_eagerly(
-                search, keys, batch, placement, supervisor, bool(progress), checkpoint, callback
-            )
+            with _completing_partial_results(completed):
+                result = run_eagerly(
+                    search,
+                    keys,
+                    batch,
+                    placement,
+                    supervisor,
+                    bool(progress),
+                    checkpoint,
+                    None if callback is None else show,
+                )
+        return _with_host_aux(result, problem.called[0]) if calls_again else result
 
     def needs_float32() -> str | None:
         return _BEGUN_IN_FLOAT32 if stored_settings(checkpoint).get("dtype") == "float32" else None
 
     if is_declared_host(fun):
-        return run(prepare(np.float64), max_evaluations)
+        return completed(run(prepare(np.float64), max_evaluations))
     problem = choice.settle(prepare, bounds, args, devices, needs_float32)
     result = run(problem, max_evaluations)
     if role != "residuals":
-        return result
+        return completed(result)
 
     def is_stopped() -> bool:
         """Processes that share the search must all fit again, or none."""
@@ -126,12 +165,35 @@ def solve(
         return any(gather(supervisor.stopping, sharing)) if spans_processes(sharing) else supervisor.stopping
 
     obstacle = None if checkpoint is None else _BEGUN_IN_FLOAT32
-    return refit.refitted(result, problem, prepare, run, args, data, max_evaluations, obstacle, is_stopped)
+    return completed(
+        refit.refitted(result, problem, prepare, run, args, data, max_evaluations, obstacle, is_stopped)
+    )
 
 
-def reusable(bounds: Any) -> Any:
-    """Bounds are read more than once, which a `zip` does not allow."""
-    return list(bounds) if isinstance(bounds, zip) else bounds
+def start_and_bounds(bounds: Any, x0: Any) -> tuple[Any, Any, Skeleton | None]:
+    """The bounds, x0, and whatever of x0 is not searched."""
+    if bounds is None:
+        return without_bounds(x0)
+    # Bounds are read more than once, which a `zip` does not allow.
+    return list(bounds) if isinstance(bounds, zip) else bounds, x0, None
+
+
+@contextlib.contextmanager
+def _completing_partial_results(completed: Callable[[Result], Result]) -> Iterator[None]:
+    try:
+        yield
+    except BaseException as error:
+        name = "result" if isinstance(error, Interrupted) else "partial_result"
+        if isinstance(partial := getattr(error, name, None), Result):
+            with contextlib.suppress(AttributeError):
+                setattr(error, name, completed(partial))
+        raise
+
+
+def _with_host_aux(result: Result, callee: Callee) -> Result:
+    runs, noisy = np.shape(result.status), callee.samples > 0
+    aux = callee.settings.call(aux_on_host, callee.whole, result.x, runs, callee.args, callee.data, noisy)
+    return result.changed(details=result.details | {"aux": aux}, nfev=result.nfev + 1)
 
 
 def _check_supervision(max_seconds: Any, callback: Any) -> None:

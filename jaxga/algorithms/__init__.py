@@ -2,6 +2,7 @@
 
 from jaxga.algorithms.cma import CMA
 from jaxga.algorithms.de import DE
+from jaxga.algorithms.es import ES
 from jaxga.algorithms.ga import GA
 from jaxga.algorithms.nsga2 import NSGA2
 from jaxga.algorithms.papers.binary import PreciseGA, StandardGA
@@ -15,6 +16,7 @@ from jaxga.core.algorithm import Algorithm, Generational
 __all__ = [
     "CMA",
     "DE",
+    "ES",
     "GA",
     "GAGLM",
     "NSGA2",

@@ -7,6 +7,8 @@ import math
 
 from jaxga.spaces import Space
 
+MOST_TRIPLINGS = 7  # of the blocks in a generation of CMA, from restart to restart
+
 
 def default_block(space: Space) -> int:
     return 2 * int(3.5 + 1.3 * math.log(space.size))

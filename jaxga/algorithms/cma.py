@@ -8,21 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga.algorithms.blocks import default_block
+from jaxga.algorithms.blocks import MOST_TRIPLINGS, default_block
+from jaxga.algorithms.large_cma import MEMORY, LargeCMA
+from jaxga.algorithms.noise import FollowsMean
 from jaxga.checks import check_number, check_size
 from jaxga.core.evaluator import Evaluator, Tally
-from jaxga.core.method import Method
 from jaxga.core.population import Population, take
 from jaxga.core.request import Outcome, Request
 from jaxga.fusion import compute_once
-from jaxga.pytree import Module, Scalar, select, static
+from jaxga.pytree import Module, Scalar, added_option, select, static
 from jaxga.spaces import Space
 from jaxga.spaces.discrete import ranks
 from jaxga.spaces.folding import MARGIN, fold, unfold
 from jaxga.stop import Converged, Rule
 
 MAX_GENES = 2_000  # the state holds two square matrices of this size
-MOST_TRIPLINGS = 7
 
 
 class CMAState(Module):
@@ -55,7 +55,7 @@ class Offspring(NamedTuple):
         return cls(normals, steps, positions, request.genomes)
 
 
-class CMA(Method):
+class CMA(FollowsMean):
     """An evolution strategy that learns the shape of its basin, for rotated and badly scaled problems.
 
     It updates a factor of the covariance directly, so it needs no decomposition. Each step evaluates one
@@ -65,22 +65,38 @@ class CMA(Method):
     Attributes:
         block: The points in a step; by default about 7 + 2.6·ln(genes).
         scale: The initial step size, as a fraction of the box's width.
+        covariance: "full", or at a cost linear in the variables "diagonal" or "limited", which also learns a
+            few directions. By default it is full up to 2,000 variables, and limited beyond.
     """
 
     block: int | None = static(default=None)
     scale: Scalar = 0.25
+    covariance: str | None = added_option()
 
     def __post_init__(self) -> None:
         if self.block is not None:
             check_size("block", self.block, low=4)
         check_number("scale", self.scale, low=0, high=1)
+        if self.covariance not in (None, "full", "limited", "diagonal"):
+            raise ValueError(f'covariance must be "full", "limited" or "diagonal", got {self.covariance!r}')
 
-    def specialize(self, evaluator: Evaluator) -> "CMA":
+    def _is_full(self, space: Space) -> bool:
+        return self.covariance == "full" or (self.covariance is None and space.size <= MAX_GENES)
+
+    def needs_box(self, evaluator: Evaluator) -> bool:
+        return self._is_full(evaluator.space)
+
+    def specialize(self, evaluator: Evaluator) -> Any:
+        if not self._is_full(evaluator.space):
+            return LargeCMA(self.block, self.scale, MEMORY * (self.covariance != "diagonal")).specialize(
+                evaluator
+            )
         if evaluator.space.size > MAX_GENES:
             raise ValueError(
-                f"CMA takes at most {MAX_GENES:,} variables, got {evaluator.space.size:,}; use GA"
+                f"a full covariance takes at most {MAX_GENES:,} variables, got {evaluator.space.size:,}; "
+                'use covariance="limited"'
             )
-        return self
+        return super().specialize(evaluator)
 
     def block_size(self, space: Space) -> int:
         return self.block or default_block(space)
@@ -93,11 +109,16 @@ class CMA(Method):
 
     def init(self, key: Array, space: Space) -> CMAState:
         centre = space.sample(key, 1)[0]
-        state = self.around(centre, jnp.diag(self.scale * space.free).astype(space.dtype), space)
+        steps = self.scale if space.first_steps is None or space.start is None else space.first_steps
+        state = self.near(centre, (steps * space.free).astype(space.dtype), space)
         return state.replace(at_start=jnp.bool_(space.start is not None))
 
     def restart(self, key: Array, space: Space, epoch: Array, record: Array) -> CMAState:
         return self.init(key, space).replace(blocks=jnp.int32(3) ** jnp.minimum(epoch, MOST_TRIPLINGS))
+
+    def near(self, genome: Array, spans: Array, space: Space) -> CMAState:
+        """A state that samples around a genome, with these step sizes."""
+        return self.around(genome, jnp.diag(spans), space)
 
     def around(self, genome: Array, factor: Array, space: Space) -> CMAState:
         """A state that samples near a genome."""
@@ -116,8 +137,22 @@ class CMA(Method):
         )
 
     def centre(self, state: CMAState) -> Array:
-        """The genome at the centre of the sampling distribution."""
         return fold(state.mean)
+
+    def longest_step(self, state: CMAState) -> Array:
+        return jnp.max(jnp.abs(state.factor))
+
+    def strongest_correlation(self, state: CMAState) -> Array:
+        """The largest absolute correlation between any two genes of the steps."""
+        rows = jnp.nan_to_num(state.factor / _lengths(state.factor)[:, None], posinf=0, neginf=0)
+        return jnp.max(jnp.abs(jnp.triu(_product(rows, rows.T), 1)))
+
+    def with_more_samples(self, state: CMAState, is_too_narrow: Array) -> CMAState:
+        factor = jnp.where(is_too_narrow, 2, 1) * state.factor
+        return state.replace(blocks=state.blocks + (state.blocks + 1) // 2, factor=factor)
+
+    def refreshed(self, state: Any, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[Any, Tally]:
+        return state, tally
 
     def propose(self, state: CMAState, tally: Tally, key: Array, evaluator: Evaluator) -> Request:
         return self.offspring(state, self.draw(state, key, evaluator.space), evaluator.space).request()
@@ -231,12 +266,6 @@ def _next_generation(state: S, rates: _Rates) -> S:
         normal_sum=jnp.zeros_like(path),
         shape_sum=jnp.zeros_like(factor),
     )
-
-
-def strongest_correlation(state: CMAState) -> Array:
-    """The largest absolute correlation between any two genes of the steps."""
-    rows = jnp.nan_to_num(state.factor / _lengths(state.factor)[:, None], posinf=0, neginf=0)
-    return jnp.max(jnp.abs(jnp.triu(_product(rows, rows.T), 1)))
 
 
 def _product(left: Array, right: Array) -> Array:

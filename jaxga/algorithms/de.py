@@ -1,5 +1,7 @@
 """Differential evolution with rates that adapt to their success, after Zhang and Sanderson (2009)."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,9 +9,9 @@ from jax import Array, lax
 
 from jaxga import random
 from jaxga.algorithms.blocks import default_block
+from jaxga.algorithms.elitist import KeepsMembers
 from jaxga.checks import check_number, check_size
 from jaxga.core.evaluator import Evaluator, Tally
-from jaxga.core.method import Method
 from jaxga.core.population import Population, take
 from jaxga.core.request import Outcome, Request
 from jaxga.fusion import compute_once
@@ -32,7 +34,7 @@ class DEState(Module):
     share: Array  # the mean fraction of genes that a child changes
 
 
-class DE(Method):
+class DE(KeepsMembers):
     """Differential evolution (current-to-pbest, binomial), for problems with many minima along the axes.
 
     Each step renews one block of the population. Under `Restarts`, the population grows.
@@ -75,7 +77,7 @@ class DE(Method):
         return self.init(key, space).replace(blocks=blocks)
 
     def propose(self, state: DEState, tally: Tally, key: Array, evaluator: Evaluator) -> Request:
-        parents, pool = self._parents(state), state.pool
+        parents, pool = self.rivals(state), state.pool
         count, size = parents.genomes.shape
         member_key, rate_key = jax.random.split(key)
         members = random.integers(member_key, (2 + _CONTESTANTS, count), _population_size(state))
@@ -91,23 +93,33 @@ class DE(Method):
         mutants = own + stride * (take(pool.genomes, leaders) - own + one - other)
         mutants = jnp.where(mutants < 0, own / 2, jnp.where(mutants > 1, (own + 1) / 2, mutants))
         genomes = compute_once(jnp.where((state.steps >= state.blocks) & changed, mutants, own))
-        return Request(genomes, notes=(stride, share))
+        return self.beside_rivals(state, Request(genomes, notes=(stride, share)), evaluator)
 
     def update(
         self, state: DEState, request: Request, outcome: Outcome, tally: Tally, evaluator: Evaluator
     ) -> DEState:
-        genomes, costs, (stride, share) = request.genomes, outcome.costs, request.notes
-        parents = self._parents(state)
+        state, children = self.apart_from_rivals(state, request, outcome, evaluator)
+        costs, (stride, share) = children.costs, request.notes
+        parents = self.rivals(state)
         won = ((state.steps >= state.blocks) & (costs < parents.costs))[:, None].astype(costs.dtype)
         learning_rate = _LEARNING_RATE * jnp.sum(won) / _population_size(state)
         winning_stride = jnp.sum(won * stride**2) / jnp.maximum(jnp.sum(won * stride), 1e-9)
         winning_share = jnp.sum(won * share) / jnp.maximum(jnp.sum(won), 1)
-        return self._renewed(state, AgainstParent()(parents, Population(genomes, costs))).replace(
+        return self._renewed(state, AgainstParent()(parents, children)).replace(
             stride=state.stride + learning_rate * (winning_stride - state.stride),
             share=state.share + learning_rate * (winning_share - state.share),
         )
 
-    def _parents(self, state: DEState) -> Population:
+    def with_rivals(self, state: DEState, rivals: Population) -> DEState:
+        return self._renewed(state, rivals).replace(steps=state.steps)
+
+    def refreshed(self, state: DEState, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[Any, Tally]:
+        costs, tally = evaluator(
+            tally, state.pool.genomes, jnp.arange(state.pool.size) < _population_size(state)
+        )
+        return state.replace(pool=state.pool.replace(costs=costs)), tally
+
+    def rivals(self, state: DEState) -> Population:
         """The members whose turn it is to be renewed."""
         start, block = _block_start(state), state.population.size
         return jax.tree.map(lambda rows: lax.dynamic_slice_in_dim(rows, start, block), state.pool)
@@ -133,7 +145,7 @@ class GenerationalDE(DE):
         request = super().propose(state, tally, key, evaluator)
         return request.replace(valid=jnp.arange(state.pool.size) < _population_size(state))
 
-    def _parents(self, state: DEState) -> Population:
+    def rivals(self, state: DEState) -> Population:
         return state.pool
 
     def _renewed(self, state: DEState, survivors: Population) -> DEState:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxga.algorithms.elitist import KeepsMembers
 from jaxga.checks import check_instance, check_number, check_size
 from jaxga.core.evaluator import Evaluator, Tally
-from jaxga.core.method import Method
 from jaxga.core.population import Population, take
 from jaxga.core.request import Outcome, Request
 from jaxga.local import LocalSearch
@@ -47,7 +47,7 @@ def _shaped(children: Array, parents: Array, operator: Module) -> Array:
     return children
 
 
-class GA(Method):
+class GA(KeepsMembers):
     """Selection, crossover, mutation and replacement, with `population` children in each generation.
 
     Attributes:
@@ -93,13 +93,14 @@ class GA(Method):
 
     def propose(self, state: GAState, tally: Tally, key: Array, evaluator: Evaluator) -> Request:
         children = self.breed(key, state.population, Context(state.generation, evaluator.space))
-        return Request(jnp.where(state.generation == 0, state.population.genomes, children))
+        request = Request(jnp.where(state.generation == 0, state.population.genomes, children))
+        return self.beside_rivals(state, request, evaluator)
 
     def update(
         self, state: GAState, request: Request, outcome: Outcome, tally: Tally, evaluator: Evaluator
     ) -> GAState:
         assert self.replacement is not None
-        children = Population(request.genomes, outcome.costs)
+        state, children = self.apart_from_rivals(state, request, outcome, evaluator)
         survivors = self.replacement(state.population, children)
         return GAState(select(state.generation == 0, children, survivors), state.generation + 1)
 

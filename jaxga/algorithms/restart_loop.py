@@ -68,6 +68,12 @@ class RestartLoop(Method):
     def block_size(self, space: Space) -> int | None:
         return self.algorithm.block_size(space)
 
+    def needs_box(self, evaluator: Evaluator) -> bool:
+        return self.algorithm.needs_box(evaluator)
+
+    def usual_block(self, evaluator: Evaluator) -> int:
+        return self.algorithm.usual_block(evaluator)
+
     def rhythm(self) -> Count:
         return self.algorithm.rhythm()
 

@@ -14,6 +14,7 @@ from jaxga.core.evaluator import Best, Evaluator, Tally
 from jaxga.core.lockstep import only_if
 from jaxga.core.method import proposes
 from jaxga.core.observation import rounding
+from jaxga.core.population import Population
 from jaxga.core.request import Outcome, Request
 from jaxga.core.rule import initial_state
 from jaxga.pytree import Count, Scalar, select
@@ -27,6 +28,7 @@ _NEAR_MISS = 0.05
 # The luckiest of many draws lies about 3σ below the mean. Restarts agree within 3 resolutions, so this makes
 # them agree within σ.
 _LUCK_PER_RESOLUTION = 9
+_STATED_RESOLUTIONS = 4
 FIRST_REPEATED_GROWTH = 2  # the first two restarts use different settings, so that a bias of either shows
 
 
@@ -104,9 +106,15 @@ class Restarts(RestartLoop):
     def signals(self, state: RestartsState) -> dict[str, Array]:
         optima, leader = state.optima, state.optima.leader
         # A running restart that has beaten the earlier best overturns the agreement of the finished ones.
-        standing = state.ended | ~optima.is_beaten_by(state.restart.best.cost)
+        own = self.algorithm.incumbent(state.restart.algorithm)
+        standing = state.ended | ~optima.is_beaten_by(state.restart.best.cost if own is None else own.costs)
         reported = self.algorithm.signals(state.restart.algorithm)
-        return {
+        # The leader's own resolution may be coarser than that of the restart which happens to be the last.
+        stated = jnp.where(optima.hits[leader] > 0, _STATED_RESOLUTIONS * optima.resolutions[leader], 0)
+        measured = (
+            {"unresolved": jnp.maximum(reported["unresolved"], stated)} if "unresolved" in reported else {}
+        )
+        return measured | {
             "agreeing": optima.descents[leader] * standing,
             "agreeing_nearby": optima.nearby[leader] * standing,
             "dissenting": state.completed - optima.hits[leader],
@@ -252,6 +260,20 @@ class Restarts(RestartLoop):
         signals = self.algorithm.signals(restart.algorithm)
         return signals.get("optimum", restart.best.genome), signals.get("cost", restart.best.cost)
 
+    def incumbent(self, state: RestartsState) -> Population | None:
+        if (own := self.algorithm.incumbent(state.restart.algorithm)) is None:
+            return None
+        earlier = Population(state.optima.genomes, state.optima.costs).take(state.optima.leader)
+        return select(own.costs < earlier.costs, own, earlier)
+
+    def refreshed(self, state: Any, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[Any, Tally]:
+        """The running restart goes on from the run's best point, and the evidence is void."""
+        if type(state) is not RestartsState or self._until.samples:
+            return Algorithm.refreshed(self, None, tally, key, evaluator)  # which refuses
+        inner, tally = self.algorithm.refreshed(state.restart.algorithm, tally, key, evaluator)
+        restart = self._new_restart(inner, evaluator.space).replace(best=tally.best.replace(constraints=None))
+        return self.init(key, evaluator.space).replace(restart=restart), tally
+
     def finalists(self, state: RestartsState) -> Array:
         current = self.algorithm.finalists(state.restart.algorithm)[: KEPT - 1]
         order = jnp.argsort(state.optima.costs)
@@ -304,7 +326,7 @@ class Restarts(RestartLoop):
             resolution = jnp.maximum(resolution, luck / _LUCK_PER_RESOLUTION)
             before = before.replace(resolutions=jnp.maximum(before.resolutions, luck / _LUCK_PER_RESOLUTION))
             blur = jnp.sqrt(jnp.where(descent > 0, luck / descent, 0))  # the part of a basin that noise hides
-        descended = cost < restart.typical - rounding(restart.typical)
+        descended = reported.get("descended", cost < restart.typical - rounding(restart.typical))
         optima = before.add(
             genome, cost, resolution, descended, evaluator.space, blur, reported.get("confirms", False)
         )

@@ -5,7 +5,9 @@ import numpy as np
 from jaxga.algorithms.blocks import default_block
 from jaxga.algorithms.cma import CMA, MAX_GENES
 from jaxga.algorithms.de import DE, GenerationalDE
+from jaxga.algorithms.es import ES
 from jaxga.algorithms.ga import GA
+from jaxga.algorithms.large_cma import MEMORY, LargeCMA
 from jaxga.algorithms.restarts import Restarts
 from jaxga.auto import screening
 from jaxga.auto.anneal import Anneal
@@ -28,9 +30,10 @@ from jaxga.auto.restart import Stages
 from jaxga.auto.retest import Retest
 from jaxga.auto.scan import Scan, WideScan
 from jaxga.auto.stage import Stage
-from jaxga.checks import MAX_WORKERS, check_count, check_size
+from jaxga.auto.sweep import Sweep
+from jaxga.checks import MAX_COUNT, MAX_WORKERS, check_count, check_size
 from jaxga.core.algorithm import Algorithm
-from jaxga.core.evaluator import Evaluator
+from jaxga.core.evaluator import MANY_GENES, Evaluator
 from jaxga.core.method import Method
 from jaxga.local import BFGS, LBFGS, SQP, LocalSearch, sqp
 from jaxga.local.lbfgs import FullMemoryBFGS
@@ -38,6 +41,7 @@ from jaxga.local.levenberg_marquardt import LevenbergMarquardt
 from jaxga.moves import Repertoire
 from jaxga.operators import Elitist
 from jaxga.pytree import Count, static
+from jaxga.spaces import Space
 from jaxga.stop import Converged
 
 # The steps per gene after which the first population hands over to a local search, to SQP, or to annealing.
@@ -65,6 +69,8 @@ _OVERTIME = 8
 _MOST_BLOCKS = 27  # in one wide step of a restart; CMA's population is that large after three triplings
 _WIDE_MEMBERS = 256  # in a wide step of a search that has only one population
 _MOST_FULL_MEMORY_GENES = 64  # beyond this, a square matrix costs more than the memory of L-BFGS
+_MOST_NOISY_FULL_GENES = 32  # beyond this, noise hides a basin's shape for longer than knowing it would save
+_MOST_LIMITED_MEMORY_GENES = 20_000  # beyond this, no run is long enough to learn a direction
 
 
 class Auto(Algorithm):
@@ -96,7 +102,22 @@ class Auto(Algorithm):
         if evaluator.objectives:
             phases = FrontPhases.of(_scalarised_recipe(evaluator), workers, evaluator)
             return FrontRestarts(phases, self.confirmations)
-        if space.size > MAX_GENES:
+        if _follows_mean(evaluator):
+            return Restarts(_for_noise(space, workers), confirmations=self.confirmations).specialize(
+                evaluator
+            )
+        if evaluator.shares_noise:  # a block that is split or joined with others would lose its common key
+            return self.replace(wide=False, workers=1)._in_stages(evaluator, 1)
+        return self._in_stages(evaluator, workers)
+
+    def needs_box(self, evaluator: Evaluator) -> bool:
+        if _follows_mean(evaluator):
+            return evaluator.space.size <= _MOST_NOISY_FULL_GENES
+        return bool(evaluator.objectives) or not _is_large(evaluator) or evaluator.objective.has_residuals
+
+    def _in_stages(self, evaluator: Evaluator, workers: int) -> Algorithm:
+        space = evaluator.space
+        if space.size > MAX_GENES and not _is_large(evaluator):
             members = workers * -(-GA().population // workers)
             ga = GA(members, polish=_gradient_descent(evaluator))
             return Restarts(ga, confirmations=self.confirmations).specialize(evaluator)
@@ -112,9 +133,30 @@ class Auto(Algorithm):
         return Restarts(stages, confirmations=confirmations).specialize(evaluator)
 
 
+def _is_plain(evaluator: Evaluator) -> bool:
+    return evaluator.space.is_real and evaluator.constraints is None and not evaluator.is_former
+
+
+def _follows_mean(evaluator: Evaluator) -> bool:
+    return evaluator.noisy and _is_plain(evaluator)
+
+
+def _is_large(evaluator: Evaluator) -> bool:
+    return _is_plain(evaluator) and evaluator.space.size > MANY_GENES
+
+
+def _for_noise(space: Space, workers: int) -> Algorithm:
+    """A step has a multiple of `workers` points, in pairs."""
+    unit = workers * (1 + workers % 2)
+    if space.size <= _MOST_NOISY_FULL_GENES:
+        return CMA(unit * -(-default_block(space) // unit))
+    return ES(unit * -(-ES().population // unit))
+
+
 def is_wide_in(settings: dict[str, str]) -> bool:
     """Whether a checkpoint's settings are those of `Auto(wide=True)`."""
-    widths = (settings.get(f"algorithm.algorithm.{name}") for name in ("block", "population"))
+    owners = ("algorithm.algorithm", "algorithm.algorithm.engine")
+    widths = (settings.get(f"{owner}.{name}") for owner in owners for name in ("block", "population"))
     return settings.get("algorithm") == WideRestarts.__name__ or str(_WIDE_MEMBERS) in widths
 
 
@@ -133,8 +175,9 @@ def recipe(evaluator: Evaluator, workers: int = 1, wide_lines: bool = False) -> 
     fitted = plain and evaluator.objective.has_residuals
     discrete = not space.is_real and not evaluator.noisy
 
-    # The patience must exceed the time that a population takes to learn the shape of its basin.
-    converged = Converged(patience=20 + 4 * size)
+    # The patience must exceed the time that a population takes to learn the shape of its basin. `LargeCMA`
+    # lengthens it by itself.
+    converged = Converged(patience=20 + 4 * (min(size, MANY_GENES) if _is_large(evaluator) else size))
     allowance = (size + 2) * (_BOUNDARY_ALLOWANCE if constrained else _ALLOWANCE) * space.is_real
     # Constraints and discrete genes make narrow optima, which a small population misses.
     block = default_block(space) * (1 if space.is_real and not constrained else 2)
@@ -143,13 +186,18 @@ def recipe(evaluator: Evaluator, workers: int = 1, wide_lines: bool = False) -> 
     differences = max(default_block(space), min(workers, 2 * size + 1))
     # CMA needs ordered genes, and is slow along the boundary of a feasible region.
     cma_opens = kinds <= {"real", "integer"} and not constrained
-    cma = screening.ScreenedCMA() if expensive and plain and size <= screening.MAX_GENES else CMA()
+    cma: Any = screening.ScreenedCMA() if expensive and plain and size <= screening.MAX_GENES else CMA()
+    # Stages that keep a square matrix or sample the whole box serve only up to a size, and only in a box.
+    is_large, is_boxed = _is_large(evaluator), size <= MAX_GENES and not space.is_open
+    if is_large:
+        cma = LargeCMA(default_block(space) * blocks, memory=MEMORY * (size <= _MOST_LIMITED_MEMORY_GENES))
+    expensive &= is_boxed
 
     def explore(engine: Method, steps: int, **options: Any) -> Explore:
         return Explore(engine, converged, steps * (size + 2), growth=_SLOW_GROWTH, **options)
 
     stages: dict[str, Stage] = {}
-    if "permutation" not in kinds and kinds != {"categorical"}:
+    if "permutation" not in kinds and kinds != {"categorical"} and is_boxed:
         kind = GenerationalDE if workers > block else DE
         de = kind(block, _CONSTRAINED_CROSSOVER_RATE if constrained else _CROSSOVER_RATE)
         stage = explore(de, _SQP_ALLOWANCE, slack=_SLACK) if uses_sqp else Explore(de, converged, allowance)
@@ -161,8 +209,15 @@ def recipe(evaluator: Evaluator, workers: int = 1, wide_lines: bool = False) -> 
     if discrete:
         stages["exhaust"] = Exhaust(workers * -(-members // workers))
     if descent is not None:
-        stages["descend"] = Descend(descent, is_wide=wide_lines and evaluator.differentiable)
-    elif expensive:  # a round basin takes about two iterations per gene, and a curved one ten
+        on_trial = (is_large or space.is_endless) and not fitted
+        stages["descend"] = Descend(
+            descent, is_wide=wide_lines and evaluator.differentiable, on_trial=on_trial
+        )
+    if is_large and not fitted:
+        stages["sweep"] = Sweep()
+    if (
+        descent is None and expensive
+    ):  # a round basin takes about two iterations per gene, and a curved one ten
         stages["bfgs"] = Descend(BFGS(50 + 20 * size, differences, _OVERTIME), expensive=True)
     if uses_sqp:
         stages["sqp"] = Descend(
@@ -171,18 +226,19 @@ def recipe(evaluator: Evaluator, workers: int = 1, wide_lines: bool = False) -> 
         )
     # An opening CMA hands over only to a gradient method. Without one, it is best left to finish by itself.
     if "real" in kinds or cma_opens:
-        stages["converge"] = Converge(cma, converged, 0 if descent is None else allowance, blocks)
+        hands_over = descent is not None or is_large
+        stages["converge"] = Converge(cma, converged, allowance * hands_over, 1 if is_large else blocks)
     stages["retest"] = Retest()
     if "real" in kinds and space.starts is not None:
         stages["guess"] = Guess(len(space.starts), blocks)
-    if exact:
+    if exact and not space.is_open:
         is_expensive = descent is None or fitted
         stages["scan"] = (
             WideScan(is_expensive, lines) if (lines := min(blocks, 2 * size)) > 1 else Scan(is_expensive)
         )
     if uses_sqp:
         stages["cliff"] = Cliff()
-    if plain:
+    if plain and is_boxed:
         stages["hop"] = Hop(expensive=descent is None)
     if discrete:
         steps = -(-Repertoire.neighbours(space) // members)
@@ -203,6 +259,7 @@ def recipe(evaluator: Evaluator, workers: int = 1, wide_lines: bool = False) -> 
     budget = (100 * size**2 + 1000 * size) * (
         1 if plain or (uses_sqp and space.is_real) else _SLOW_BUDGET_FACTOR
     )
+    budget = min(budget, MAX_COUNT)
     opening_stages = ["converge"] * cma_opens + ["de", "ga"]
     if fitted:  # local searches find the optimum, and populations check it
         opening_stages = ["multistart", "de", "multistart", "converge"]
@@ -217,10 +274,10 @@ def recipe(evaluator: Evaluator, workers: int = 1, wide_lines: bool = False) -> 
 def _scalarised_recipe(evaluator: Evaluator) -> Stages:
     """The stages that find one point of a Pareto front from a given start."""
     space = evaluator.space
-    if space.size > MAX_GENES:
+    if space.size > MAX_GENES and not _is_large(evaluator):
         raise ValueError(
-            f"for several objectives, the default algorithm takes at most {MAX_GENES:,} variables, "
-            f"got {space.size:,}; use algorithm=jaxga.algorithms.NSGA2()"
+            f"for several objectives, the default algorithm takes at most {MAX_GENES:,} variables if "
+            f"some are discrete or constrained, got {space.size:,}; use algorithm=jaxga.algorithms.NSGA2()"
         )
     guided = evaluator.replace(space=starting_at(space, np.zeros(space.size)))
     # A small space is enumerated once for the whole front. The rare stages are not worth their compile time.

@@ -1,14 +1,16 @@
 """The stage in which CMA refines a start point to a local minimum. CMA can get past kinks."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga.algorithms.cma import CMA, MOST_TRIPLINGS, strongest_correlation
+from jaxga.algorithms.blocks import MOST_TRIPLINGS
 from jaxga.auto.explore import EngineState, Explore
 from jaxga.auto.findings import CLOSE, WIDE, Findings
 from jaxga.auto.stage import Stage
 from jaxga.auto.wide_cma import WideCMA
-from jaxga.core.evaluator import Best, Evaluator, Tally
+from jaxga.core.evaluator import MANY_GENES, Best, Evaluator, Tally
 from jaxga.core.observation import rounding
 from jaxga.core.request import Outcome, Request
 from jaxga.pytree import Count, Module, select, static
@@ -19,6 +21,9 @@ from jaxga.stop.converged import confirming_width
 # A population that is behind the earlier best by this many times its spread will not catch up.
 _HOPELESS = 50
 _STRONG_CORRELATION = 0.99
+# The steps before the first restart hands over to a local search. With many variables, a population makes
+# little headway in any short time, so it hands over at once.
+_LONGEST_FIRST_ALLOWANCE = 60
 # A population on a smooth slope that is narrower than this fraction of the box will stay in its basin.
 _CHOSEN = 3e-3
 # At a multimodal start point, CMA's population doubles with each round of the opening stages. It thus stays
@@ -48,7 +53,7 @@ class Converge(Stage):
     `converged` and `allowance` are as in `Explore`. `blocks` is the most blocks of a generation in one step.
     """
 
-    cma: CMA
+    cma: Any  # a `CMA` or a `LargeCMA`
     converged: Converged
     allowance: Count = 0
     blocks: int = static(default=1)
@@ -68,7 +73,8 @@ class Converge(Stage):
     def init(self, key: Array, space: Space, growth: Array, earlier_best: Array) -> ConvergeState:
         engine = self.cma.replace(scale=jnp.where(growth == 0, WIDE, self.cma.scale))
         run = self._runner.replace(engine=engine).init(key, space, growth, earlier_best)
-        no = jnp.bool_(False)
+        first = jnp.minimum(run.allowance, _LONGEST_FIRST_ALLOWANCE if space.size <= MANY_GENES else 1)
+        run, no = run.replace(allowance=jnp.where(growth == 0, first, run.allowance)), jnp.bool_(False)
         return ConvergeState(run, jnp.minimum(growth, MOST_TRIPLINGS), no, no, no)
 
     def is_due(self, state: ConvergeState, findings: Findings, evaluator: Evaluator) -> Array:
@@ -76,7 +82,7 @@ class Converge(Stage):
 
     def begin(self, state: ConvergeState, findings: Findings, evaluator: Evaluator) -> ConvergeState:
         start_point = findings.start_point
-        engine = self.cma.around(start_point.genome, jnp.diag(start_point.spans), evaluator.space)
+        engine = self.cma.near(start_point.genome, start_point.spans, evaluator.space)
         recovering = jnp.minimum(3**state.growth, _MOST_RECOVERY_BLOCKS)
         blocks = jnp.where(state.recovering, recovering, _MULTIMODAL_GROWTH**state.growth)
         engine = engine.replace(blocks=jnp.where(start_point.multimodal, blocks, 1))
@@ -89,6 +95,21 @@ class Converge(Stage):
         resolution = jnp.where(findings.resolution > rounding(findings.cost), findings.resolution, jnp.inf)
         run = run.replace(convergence=run.convergence._replace(scale=findings.scale, resolution=resolution))
         return state.replace(run=run, refining=jnp.bool_(True), confirms=jnp.bool_(False))
+
+    def resumed(
+        self, state: ConvergeState, was_running: Array, tally: Tally, evaluator: Evaluator
+    ) -> tuple[ConvergeState, Tally]:
+        space, best, none = evaluator.space, tally.best, jnp.int32(0)
+        spans = (WIDE if space.first_steps is None else space.first_steps) * space.free
+        goes_on = was_running & (self.cma.longest_step(state.run.engine) > confirming_width(space.dtype))
+        engine = select(
+            goes_on, state.run.engine, self.cma.near(best.genome, spans.astype(space.dtype), space)
+        )
+        run, no = (
+            self._runner.started(engine, best.cost, jnp.full_like(best.cost, jnp.inf), none),
+            jnp.bool_(False),
+        )
+        return ConvergeState(run, none, no, no, no), tally
 
     def propose(
         self, state: ConvergeState, findings: Findings, tally: Tally, key: Array, evaluator: Evaluator
@@ -107,7 +128,7 @@ class Converge(Stage):
         run, findings = self._runner.update(state.run, findings, request, outcome, tally, evaluator)
         cma, (genomes, costs) = run.engine, (findings.members.genomes, findings.members.costs)
         # A large population is needed to choose a basin. One block is enough to reach the basin's minimum.
-        chosen = self.cma.signals(cma).get("smooth", False) & (jnp.max(jnp.abs(cma.factor)) < _CHOSEN)
+        chosen = self.cma.signals(cma).get("smooth", False) & (self.cma.longest_step(cma) < _CHOSEN)
         blocks = jnp.where(
             (chosen | (run.convergence.shortfall > _HOPELESS)) & (cma.filled == 0), 1, cma.blocks
         )
@@ -129,7 +150,8 @@ class Converge(Stage):
         reached = self._runner.outcome(run, closed, best, evaluator)
         reached = reached.replace(
             confirms=reached.confirms | (state.confirms & (best.cost >= findings.earlier_best)),
-            correlated=findings.correlated | (strongest_correlation(run.engine) > _STRONG_CORRELATION),
+            correlated=findings.correlated
+            | (self.cma.strongest_correlation(run.engine) > _STRONG_CORRELATION),
         )
         distance = jnp.max(jnp.abs(findings.centre - best.genome) * (space.levels == 0))
         lost = (

@@ -27,6 +27,7 @@ _APART = 1e-2  # local searches that end more than this fraction of the box apar
 # the best value, for this many iterations in a row. The restart's own result goes into the evidence, so it is
 # refined further than a side search.
 _FUTILE_SIDE_SEARCH, _FUTILE_RESULT, _FUTILE_ITERATIONS = 1e-2, 1e-3, 2
+_TRIAL_STEPS, _LEAST_MOVE = 200, 0.05  # that move is in lengths of a random step of the start point's radius
 
 
 class DescendState(Module):
@@ -48,11 +49,14 @@ class Descend(Stage):
     Attributes:
         expensive: A local search is expensive, so leave multimodal start points to a population.
         is_wide: Each line search is evaluated as one block.
+        on_trial: The gradient may mislead, as that of a chaotic simulation does. A search that hardly moves is
+            dropped, and leaves its start point's radius to the next stage.
     """
 
     local: LocalSearch
     expensive: bool = static(default=False)
     is_wide: bool = static(default=False)
+    on_trial: bool = static(default=False)
 
     def block_size(self, space: Space) -> int | None:
         return self.local.block_size(space)
@@ -136,6 +140,8 @@ class Descend(Stage):
             | (futile >= _FUTILE_ITERATIONS)
             | (behind & (steps >= _SIDE_SEARCH_STEPS))
         )
+        if self.on_trial:
+            done |= (steps >= _TRIAL_STEPS) & ~_has_moved(local, findings)
         state = DescendState(local, state.start_point, steps, predicted, futile, repeats, confirms, done)
         return state, findings
 
@@ -157,7 +163,7 @@ class Descend(Stage):
 
         # On a plateau the local search has not moved, so the next stage keeps the start point's radius.
         spans = jnp.where(
-            local.cost < start_point.cost,
+            (local.cost < start_point.cost) & (_has_moved(local, findings) if self.on_trial else True),
             width / _SPANS_IN_CONFIRMING_WIDTH * (space.levels == 0),
             start_point.spans,
         )
@@ -187,3 +193,8 @@ class Descend(Stage):
         return state, reached.with_start_point(
             best.genome, best.cost, start_point.spans, space, failed & (start_point.number == 1)
         )
+
+
+def _has_moved(local: Any, findings: Findings) -> Array:
+    start = findings.start_point
+    return jnp.linalg.norm(local.genome - start.genome) > _LEAST_MOVE * jnp.linalg.norm(start.spans)

@@ -77,6 +77,19 @@ class Explore(Stage):
         convergence = self.converged.init(Observation(0, 0, best, members.costs, members.genomes))
         return EngineState(engine, convergence, best, earlier_best, allowance, jnp.int32(0), no, no)
 
+    def resumed(
+        self, state: EngineState, was_running: Array, tally: Tally, evaluator: Evaluator
+    ) -> tuple[EngineState, Tally]:
+        members = self.engine.members(state.engine)
+        members = members.replace(
+            genomes=members.genomes.at[jnp.argmax(members.costs)].set(tally.best.genome)
+        )
+        costs, tally = evaluator(tally, members.genomes)
+        engine = state.engine.replace(population=members.replace(costs=costs), generation=jnp.int32(1))
+        return self.started(
+            engine, tally.best.cost, jnp.full_like(state.best, jnp.inf), state.allowance
+        ), tally
+
     def propose(
         self, state: EngineState, findings: Findings, tally: Tally, key: Array, evaluator: Evaluator
     ) -> Request:

@@ -57,7 +57,7 @@ class Guess(Stage):
         numbers = jnp.where(known, _nth_best(state.costs, state.refined), state.evaluated + rows)
         jitter = CLOSE * (jax.random.uniform(key, (space.size,), np.float32) - 0.5).astype(space.dtype)
         genomes = take(guesses, jnp.minimum(numbers, self.count - 1))
-        genomes = jnp.where(known & (space.levels == 0), jnp.clip(genomes + jitter, 0, 1), genomes)
+        genomes = jnp.where(known & (space.levels == 0), space.clip(genomes + jitter), genomes)
         return Request(genomes, jnp.where(known, rows == 0, numbers < self.count))
 
     def update(
@@ -86,8 +86,10 @@ class Guess(Stage):
     def conclude(
         self, state: GuessState, findings: Findings, best: Best, evaluator: Evaluator
     ) -> tuple[GuessState, Findings]:
+        space = evaluator.space
+        spans = _SPAN if space.first_steps is None else space.first_steps
         findings = findings.with_best(best).with_start_point(
-            state.start.genomes, state.start.costs, _SPAN, evaluator.space
+            state.start.genomes, state.start.costs, spans, space
         )
         return state.replace(refined=state.refined + 1), findings
 

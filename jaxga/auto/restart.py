@@ -179,6 +179,19 @@ class Stages(Method):
     def restart(self, key: Array, space: Space, growth: Array, earlier_best: Array) -> StagesState:
         return StagesState.of(*self._fresh(key, space, growth, earlier_best))
 
+    def refreshed(
+        self, state: StagesState, tally: Tally, key: Array, evaluator: Evaluator
+    ) -> tuple[Any, Tally]:
+        """Only a population can follow an objective that may change in every step."""
+        name, space = "ga" if "ga" in self.names else "converge", evaluator.space
+        slots, findings = self._fresh(key, space, jnp.int32(0), jnp.asarray(jnp.inf, space.dtype))
+        slot, stage = state.slots[name].unpacked(), self.stages[self.names.index(name)]
+        own, tally = stage.resumed(slot.state, slot.running, tally, evaluator)
+        return StagesState.of(_opened_by(name, slots | {name: Slot(own, slot.running)}), findings), tally
+
+    def usual_block(self, evaluator: Evaluator) -> int:
+        return default_block(evaluator.space)
+
     def carry_over(self, fresh: StagesState, ended: StagesState) -> StagesState:
         return self._opened_if_unimodal(fresh.with_findings(lambda own: own.after(ended.findings.unpacked())))
 

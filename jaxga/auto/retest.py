@@ -33,7 +33,9 @@ class Retest(Stage):
     def propose(
         self, state: RetestState, findings: Findings, tally: Tally, key: Array, evaluator: Evaluator
     ) -> Request:
-        return Request(jnp.broadcast_to(findings.optimum, findings.members.genomes.shape))
+        return Request(
+            jnp.broadcast_to(findings.optimum, findings.members.genomes.shape), sharing=evaluator.sharing(1)
+        )
 
     def update(
         self,

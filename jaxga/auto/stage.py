@@ -70,6 +70,12 @@ class Stage(Module):
         """Add the results of the finished stage to the findings. `best` is the restart's best point."""
         raise NotImplementedError
 
+    def resumed(
+        self, state: Any, was_running: Array, tally: Tally, evaluator: Evaluator
+    ) -> tuple[Any, Tally]:
+        """The state in which it follows an objective that has changed. Only CMA's stage and GA's have one."""
+        raise NotImplementedError
+
     def block_size(self, space: Space) -> int | None:
         """The most points in a step, if more than `findings.members`. None if ask/tell is not supported."""
         return 0

@@ -38,10 +38,9 @@ def merged(stored: Result, result: Result, comparable: Any = True) -> Result:
     result = result.replace(
         **{name: jax.tree.map(chosen, getattr(stored, name), getattr(result, name)) for name in names}
     )
-    if result.fit is not None:
-        result = result.replace(
-            details=result.details | {"fit": jax.tree.map(chosen, stored.fit, result.fit)}
-        )
+    for name in result.details.keys() & {"fit", "aux"}:
+        part = jax.tree.map(chosen, stored.details[name], result.details[name])
+        result = result.replace(details=result.details | {name: part})
     failed = np.isin(result.status, (status.NO_FINITE_VALUE, status.INFEASIBLE))
     result = result.replace(status=np.where(ahead & failed, np.int32(status.CAPPED), result.status))
     if (history := result.history) is not None:

@@ -12,7 +12,14 @@ import numpy as np
 
 from jaxga.checkpoints import best_so_far, budgets, records
 from jaxga.checkpoints.archive import Archive, as_path, write
-from jaxga.checkpoints.identity import difference, difference_at_best, identify, inherit_objects, note_objects
+from jaxga.checkpoints.identity import (
+    difference,
+    difference_at_best,
+    identify,
+    inherit_objects,
+    is_former,
+    note_objects,
+)
 from jaxga.checkpoints.journal import Journal
 from jaxga.checkpoints.saver import Saver, tolerating
 from jaxga.checks import MAX_COUNT, is_traced
@@ -33,9 +40,10 @@ def save(path: str | os.PathLike[str], search: Search | AskTell, state: State) -
 
     An existing file is replaced only if it is a checkpoint of the same search and key.
     """
-    file, archive = as_path("path", path), identify(_core(search))
+    file, _ = as_path("path", path), _core(search)
     if not isinstance(state, State):
         raise TypeError(f"state must come from the search's init, step or tell, got {state!r}")
+    archive = identify(_core(search := search.for_state(state)))
     if is_traced(state):
         raise TypeError("save needs concrete values; return the state from jit or vmap, then save it")
     archive.put("state", state)
@@ -51,7 +59,12 @@ def save(path: str | os.PathLike[str], search: Search | AskTell, state: State) -
 
 def load(path: str | os.PathLike[str], search: Search | AskTell) -> State:
     """Read a state of this search. A run that spent its budget goes on if the search has a larger one."""
-    file, present = as_path("path", path), identify(_core(search))
+    file, core = as_path("path", path), _core(search)
+    if core.former is not None and is_former(stored_settings(file)):
+        search = (
+            AskTell.of(core.as_former(), search.runs) if isinstance(search, AskTell) else core.as_former()
+        )
+    present = identify(_core(search))
     return jax.device_put(_restore(file, _read_matching(file, present), present, search))
 
 
@@ -196,7 +209,8 @@ def _restore(file: Path, stored: Archive, present: Archive, search: Search | Ask
     if isinstance(search, AskTell) and search.runs is not None and batch[-1:] != (search.runs,):
         raise mismatch(file, f"runs is {batch[-1] if batch else None} there and {search.runs} here")
     state = fetch(file, stored, "state", blank_state(search), batch)
-    if found := difference_at_best(stored, _core(search), state):
+    has_other_args = state.tally.args_hash is not None and np.any(state.tally.args_hash)
+    if not has_other_args and (found := difference_at_best(stored, _core(search), state)):
         raise mismatch(file, found)
     inherit_answers(stored, _core(search), state)
     if stored.budgets == present.budgets:

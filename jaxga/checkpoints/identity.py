@@ -25,6 +25,7 @@ from jaxga.tracing.arguments import is_numeric
 # A host function may change the objects in its args, say by counting its calls. So a file has their checksums
 # from the search's start and from its last save, and either will do.
 _OBJECTS = "checksums.args"
+_RECIPE = "the search for noise or many variables"
 _OTHER_NUMBERS = "{} gives other values, since numbers in it, in args or in what it reads have changed"
 
 
@@ -46,6 +47,14 @@ def identify(search: Search) -> Archive:
         settings |= {name: _text(value) for name, value in fit.changed().items() if _text(value) != "'raise'"}
     if evaluator.objectives:
         settings["the room for objectives"] = str(evaluator.objectives)
+    options = {
+        _RECIPE: evaluator.has_former and not evaluator.is_former,
+        "shared noise": evaluator.shares_noise,
+        "has_aux": evaluator.objective.has_aux,
+    }
+    settings |= {name: "used" for name, is_used in options.items() if is_used}
+    if space.first_steps is not None:
+        settings["scale in the unit box"] = _text(np.round(space.first_steps, 4))
     archive = Archive(settings, {"max_evaluations": int(evaluator.limit)}, {})
     _describe("bounds", space.structure.unflatten(space.variables), archive)
     settings["x0 in the unit box"] = _text(None if space.starts is None else np.round(space.starts, 6))
@@ -65,6 +74,11 @@ def identify(search: Search) -> Archive:
             )
             archive.put(f"checksums.{role}", fingerprint.trace_checksums(function))
     return archive
+
+
+def is_former(settings: dict[str, str]) -> bool:
+    """For a problem that `has_former`: whether these are the settings of a run that was begun that way."""
+    return bool(settings) and _RECIPE not in settings
 
 
 def objects_checksum(host: Host, args: tuple[Any, ...]) -> bytes:
@@ -142,6 +156,8 @@ def _describe(name: str, tree: Any, archive: Archive) -> None:
             continue
         for field in dataclasses.fields(node):  # type: ignore[arg-type]
             part, value = f"{label}.{field.name}", getattr(node, field.name)
+            if value is None and field.metadata.get("added"):
+                continue
             if isinstance(node, Budget) and field.name == "limit":
                 archive.budgets[part] = int(value)
             elif field.metadata.get("static"):

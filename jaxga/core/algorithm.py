@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -44,6 +45,29 @@ class Algorithm(Module):
     def specialize(self, evaluator: Evaluator) -> "Algorithm":
         """The algorithm as it runs on this problem. It settles defaults, or refuses the problem."""
         return self
+
+    def needs_box(self, evaluator: Evaluator) -> bool:
+        """Whether its genomes must lie in the unit box. If not, it gets an open space where there are no bounds."""
+        return True
+
+    def incumbent(self, state: Any) -> Population | None:
+        """If it measures noise: the one genome that it stands by, and the mean of fresh costs there."""
+        return None
+
+    def refreshed(self, state: Any, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[Any, Tally]:
+        """The state once the objective has changed, without any cost of the old one. `tally.best` has none."""
+        if type(getattr(state, "population", None)) is not Population:
+            raise ValueError(
+                f"{type(self).__name__} cannot be given new args; use GA, CMA, DE, ES or the default "
+                "algorithm, with one objective and without workers"
+            )
+        costs, tally = evaluator(tally, state.population.genomes)
+        return state.replace(population=state.population.replace(costs=costs)), tally
+
+    def usual_block(self, evaluator: Evaluator) -> int:
+        """How many points it evaluates together most of the time. A vectorized function gets such blocks."""
+        blank = jax.eval_shape(lambda: self.members(self.init(jax.random.key(0), evaluator.space)))
+        return self.block_size(evaluator.space) or blank.size
 
     def restart(self, key: Array, space: Space, epoch: Array, record: Array) -> Any:
         """A fresh state, given the best cost so far. A higher `epoch` asks for a larger population."""

@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from jaxga import random
 from jaxga.core import ranking
 from jaxga.core.accounting import account, weighted
+from jaxga.core.chunks import answer_in_chunks, rows_in_chunk
 from jaxga.core.constraint_scales import ConstraintScales
 from jaxga.core.derivatives import (
     Derivatives,
@@ -35,6 +36,7 @@ from jaxga.pytree import Count, Module, static
 from jaxga.spaces import Space
 
 S = TypeVar("S")
+MANY_GENES = 128  # beyond this, learning a full covariance matrix takes too long to pay
 
 
 class Evaluator(Module):
@@ -56,6 +58,10 @@ class Evaluator(Module):
     trusts_autodiff: bool = static(default=False)  # a fit's result has no code for a Jacobian that is NaN
     schedule: Schedule = ALL_TASKS
     mesh: Mesh | None = static(default=None)  # of the devices that share each block of a JAX objective
+    shares_noise: bool = static(default=False)
+    args_layout: tuple[str, ...] = static(default=())  # of `args`, if a step can be given others
+    # The run was stored by a release that searched noisy or large problems in another way, and keeps to that.
+    is_former: bool = static(default=False)
 
     @property
     def sign(self) -> int:
@@ -65,6 +71,12 @@ class Evaluator(Module):
     def is_costly(self) -> bool:
         """Whether calls are so expensive that the search should spend time to save them."""
         return not self.objective.on_device
+
+    @property
+    def has_former(self) -> bool:
+        """Whether earlier releases may have searched this problem in another way."""
+        is_large = self.space.is_real and self.space.size > MANY_GENES
+        return (self.noisy or is_large) and self.space.first_steps is None and not self.shares_noise
 
     @property
     def objectives(self) -> int:
@@ -92,7 +104,8 @@ class Evaluator(Module):
         count = None if self.constraints is None else self.constraint_count
         best = Best.blank(self.space, self.sign, count, self.objectives)
         tally = Tally(best, jnp.int32(0), jnp.int32(0), jnp.bool_(True), jnp.bool_(False), noise_seed)
-        tally = tally.replace(failures=jnp.int32(0), lost=jnp.bool_(False))
+        tally = tally.replace(failures=jnp.int32(0), lost=jnp.bool_(False), is_former=self.is_former)
+        tally = tally.replace(args_hash=jnp.uint32(0) if self.args_layout else None)
         tally = tally.replace(gaps=Gaps.blank() if self.objective.has_residuals else None)
         return (
             tally if count is None else tally.replace(scales=ConstraintScales.blank(count, self.space.dtype))
@@ -113,21 +126,46 @@ class Evaluator(Module):
         points = jax.vmap(self.space.decode)(compute_once(genomes))
         return jax.tree.map(lambda rows: compute_once(rows) if rows.dtype == genomes.dtype else rows, points)
 
+    def sharing(self, rows: Any) -> Array | None:
+        """For `Request.sharing`."""
+        return jnp.asarray(rows, np.int32) if self.shares_noise else None
+
+    def rows_at_once(self, count: int) -> int:
+        """How many points of a request that has a `source` are evaluated together."""
+        if not self.objective.on_device:
+            return count
+        return rows_in_chunk(count, self.space.size, 1 if self.mesh is None else self.mesh.size)
+
+    def request_from(self, source: Callable[[Array], Array], count: int, **options: Any) -> Request:
+        """A request for `count` genomes, which need not all exist at once."""
+        # If the source is used, nothing reads the whole block, and XLA leaves it out.
+        genomes = source(jnp.arange(count, dtype=np.int32))
+        return Request(genomes, source=source if self.rows_at_once(count) < count else None, **options)
+
     def answer(self, tally: Tally, request: Request) -> tuple[Outcome, Tally]:
         """Evaluate a request. A driver that gets the answers elsewhere calls `order` and `account` itself."""
+        if request.source is not None:
+            return answer_in_chunks(self.answer, tally, request, self.rows_at_once(len(request.genomes)))
         order = self.order(tally, request)
         return self.account(tally, request, order, self.measure(tally, request, order))
 
     def order(self, tally: Tally, request: Request) -> WorkOrder:
-        count, seeds = len(request.genomes), None
+        count = len(request.genomes)
         allowed = jnp.where(tally.active & ~tally.halted, self.remaining(tally), 0)
         if request.valid is None:
             valid = jnp.arange(count) < allowed
         else:
             valid = request.valid & (jnp.cumsum(request.valid, dtype=np.int32) <= allowed)
-        if self.noisy:
-            seeds = jax.random.bits(random.stream(tally.noise_seed, tally.evaluations), (count, 2), np.uint32)
-        return WorkOrder(self.decode(request.genomes), valid, seeds)
+        return WorkOrder(self.decode(request.genomes), valid, self._seeds(tally, request))
+
+    def _seeds(self, tally: Tally, request: Request) -> Array | None:
+        if not self.noisy:
+            return None
+        moment, rows = request.place or (tally.evaluations, jnp.arange(len(request.genomes), dtype=np.int32))
+        if self.shares_noise:
+            sharing = 0 if request.sharing is None else request.sharing
+            rows = jnp.where(sharing > 0, rows // jnp.maximum(sharing, 1), 0)
+        return random.words_at(random.stream(tally.noise_seed, moment), 2 * rows[:, None] + np.int32([0, 1]))
 
     def account(
         self, tally: Tally, request: Request, order: WorkOrder, answers: Answers

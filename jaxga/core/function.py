@@ -106,6 +106,22 @@ class Function(Module):
         """The function as the search of one data set calls it."""
         return self
 
+    def with_args(self, numbers: list[Any]) -> "Function":
+        """With other values for the numbers and arrays in its `args`."""
+        raise NotImplementedError
+
+    def numbers_in_args(self) -> list[Any]:
+        raise NotImplementedError
+
+    @property
+    def has_aux(self) -> bool:
+        """Whether it has `aux_at`."""
+        return False
+
+    def aux_at(self, point: Any, seed: Array | None = None) -> Any:
+        """What it returns at one point beside its value."""
+        raise NotImplementedError
+
     def recalling(self, run: Array, evaluations: Array) -> "Function":
         """The function as a run calls it that wants to pay for no point twice."""
         return self

@@ -17,7 +17,7 @@ from jaxga.core.request import Outcome, Request
 from jaxga.pytree import Module, static
 
 # Fields of a request for which zero means the same as leaving them out.
-_OPTIONS = ("terms", "derives_now", "ends_differences", "slack", "weights")
+_OPTIONS = ("terms", "derives_now", "ends_differences", "slack", "weights", "sharing")
 
 
 class Part(Module):

@@ -35,6 +35,9 @@ class Request(Module):
         examines: The residuals are wanted for a fit's errors; see `Function.examined`.
         recalls: Points tend to recur, so a host function's answers should be kept and paid for only once.
         widths: If many rows are often masked, the numbers of leading rows that a device may evaluate alone.
+        sharing: Under shared noise, each so many consecutive rows get one key. With None or 0, all rows do.
+        source: Gives the genomes of any rows by their numbers, so that a device can take them in chunks.
+        place: For such a chunk, the run's count of evaluations before the whole request, and its rows.
     """
 
     genomes: Array
@@ -51,6 +54,9 @@ class Request(Module):
     examines: bool = static(default=False)
     recalls: bool = static(default=False)
     widths: tuple[int, ...] = static(default=())
+    sharing: Array | None = None
+    source: Callable[[Array], Array] | None = static(default=None)
+    place: tuple[Array, Array] | None = None
 
 
 class WorkOrder(NamedTuple):

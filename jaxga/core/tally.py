@@ -9,7 +9,7 @@ from jax import Array
 from jaxga.core import ranking
 from jaxga.core.constraint_scales import ConstraintScales
 from jaxga.core.gaps import Gaps
-from jaxga.pytree import Count, Module
+from jaxga.pytree import Count, Module, static
 from jaxga.spaces import Space
 
 
@@ -55,6 +55,9 @@ class Tally(Module):
     gaps: Gaps | None = dataclasses.field(default=None, kw_only=True)  # of a fit
     failures: Count = dataclasses.field(default=0, kw_only=True)  # evaluations that gave NaN
     lost: Any = dataclasses.field(default=False, kw_only=True)  # a call timed out, or its worker died
+    # Of the `args` of the last step, if `Search.step` can be given others. Those of the search itself have 0.
+    args_hash: Array | None = dataclasses.field(default=None, kw_only=True)
+    is_former: bool = static(default=False, kw_only=True)  # see `Evaluator.is_former`
 
     def plain(self) -> "Tally":
         """Without what a subclass adds."""

@@ -23,6 +23,7 @@ from jaxga.objectives.constraints import fill_slots
 from jaxga.objectives.reported import Reports
 from jaxga.pytree import Module, select, static
 from jaxga.settings import own_arithmetic
+from jaxga.spaces.skeleton import Skeleton
 from jaxga.tracing.programs import Program, program
 
 
@@ -43,6 +44,7 @@ class AskTell(Module):
     search: Search
     width: int = static()
     runs: int | None = static(default=None)
+    skeleton: Skeleton | None = static(default=None)
 
     @classmethod
     def of(cls, search: Search, runs: int | None) -> "AskTell":
@@ -59,13 +61,25 @@ class AskTell(Module):
             )
         return cls(search, width, runs)
 
+    def for_state(self, state: State) -> "AskTell":
+        """See `Search.for_state`."""
+        if not _checked(state).tally.is_former or self.search.former is None:
+            return self.replace(skeleton=None)
+        return AskTell.of(self.search.for_state(state), self.runs)
+
     def init(self, key: Any) -> State:
         """The state before any evaluation. With `runs`, every array has a leading axis."""
-        return _init(self, random.seed_words(key))
+        return _init(self.replace(skeleton=None), random.seed_words(key))
 
     def ask(self, state: State) -> Trials:
         """The points to evaluate next. The same state always gives the same points."""
-        runs = np.shape(_checked(state).steps)
+        trials = self.for_state(state)._ask(state)
+        if self.skeleton is None:
+            return trials
+        return trials.replace(x=self.skeleton.for_rows(trials.x, trials.valid.shape))
+
+    def _ask(self, state: State) -> Trials:
+        runs = np.shape(state.steps)
         dtype = self.search.evaluator.space.dtype
         blank, slots = np.zeros((*runs, self.width), dtype), np.zeros((*runs, self.width, self._slots), dtype)
         terms = np.zeros((*blank.shape, self._objectives), dtype) if self._objectives else None
@@ -83,6 +97,9 @@ class AskTell(Module):
                 With several objectives, a row of numbers for each.
             constraints: For a constrained search, the constraints' values in the same order.
         """
+        return self.for_state(state)._tell(state, values, constraints)
+
+    def _tell(self, state: State, values: Any, constraints: Any) -> State:
         values, terms = self._split(_as_numbers("values", values, "biuf"))
         constraints = self._constraints(constraints, values)
         block, dtype = (*np.shape(_checked(state).steps), self.width), self.search.evaluator.space.dtype
@@ -113,8 +130,9 @@ class AskTell(Module):
 
     def result(self, state: State) -> Result:
         """The outcome so far."""
-        result = each_run(_result, self, _checked(state))
-        return result if is_traced(result) else self._labelled(result.without_spare_room())
+        result = each_run(_result, self.for_state(state), state)
+        result = result if is_traced(result) else self._labelled(result.without_spare_room())
+        return result.completed(self.skeleton)
 
     def without_estimate(self, state: State) -> State:
         """The state with its final estimate, if it has one, still to be made."""

@@ -1,6 +1,5 @@
 """Working out how well the data determine the parameters of a least-squares fit."""
 
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -47,9 +46,9 @@ def examine(evaluator: Evaluator, tally: Tally, differences: Differences | None)
     assert tally.gaps is not None
     fit = FitReport(
         covariance=covariance * units * units[:, None],
-        stderr=_shaped(space, errors * units),
-        undetermined=_shaped(space, known & (tied | (jnp.isfinite(variance) & (errors > 1)))),
-        on_bound=_shaped(space, movable & finite & _is_on_bound(space, best.genome, errors)),
+        stderr=space.shaped(errors * units),
+        undetermined=space.shaped(known & (tied | (jnp.isfinite(variance) & (errors > 1)))),
+        on_bound=space.shaped(movable & finite & _is_on_bound(space, best.genome, errors)),
         dof=dof,
         reduced_chi2=jnp.where(dof > 0, best.value / dof.astype(space.dtype), jnp.nan),
         correlation=jnp.where(known, correlation, jnp.nan),
@@ -115,10 +114,4 @@ def _is_on_bound(space: Space, genome: Array, errors: Array) -> Array:
     )
     return jnp.minimum(genome, 1 - genome) <= jnp.maximum(
         near, 4 * eps * jnp.maximum(genome, sizes.clip(max=1))
-    )
-
-
-def _shaped(space: Space, genes: Array) -> Any:
-    return space.structure.unflatten(
-        genes[place].reshape(variable.gene_shape) for variable, place in space.layout()
     )

@@ -20,6 +20,7 @@ from jaxga.engine.kkt import Corner
 from jaxga.engine.optimum import Optimum, restricted, solve
 from jaxga.engine.result import Result
 from jaxga.process import cpu_devices
+from jaxga.spaces.unbounded import Unbounded
 from jaxga.tracing.programs import program
 
 T = TypeVar("T")
@@ -94,6 +95,11 @@ def _flat(evaluator: Evaluator, x: Any) -> tuple[Any, Array, Array, Array]:
         jnp.concatenate([jnp.broadcast_to(getattr(v, end), v.gene_shape).ravel() for v in variables])
         for end in ("low", "high")
     )
+    if any(isinstance(variable, Unbounded) for variable in variables):  # a distant bound serves for none
+        pairs = zip(variables, evaluator.space.structure.flatten_up_to(x), strict=True)
+        spans = [v.local_span(value) if isinstance(v, Unbounded) else value for v, value in pairs]
+        here, span = lax.stop_gradient((point, ravel_pytree(spans)[0]))
+        low, high = jnp.where(jnp.isinf(low), here - span, low), jnp.where(jnp.isinf(high), here + span, high)
     return lambda point: evaluator.sign * objective.at(unravel(point)).astype(point.dtype), point, low, high
 
 

@@ -58,8 +58,14 @@ class Front(Result):
         if np.ndim(self.status) or is_traced(self):
             raise TypeError("trimmed needs one run outside jit, as in result[0].trimmed(); or use the mask")
         count = int(np.sum(np.asarray(self.mask)))
-        x, fun, mask = jax.tree.map(lambda rows: np.asarray(rows)[:count], (self.x, self.fun, self.mask))
-        return self.replace(x=x, fun=fun, mask=mask)
+        x, fun, mask, aux = _indexed((self.x, self.fun, self.mask, self.aux), slice(count), np)
+        return self.replace(
+            x=x, fun=fun, mask=mask, details=self.details | ({"aux": aux} if "aux" in self.details else {})
+        )
+
+    @property
+    def _leading_axes(self) -> tuple[int, ...]:
+        return np.shape(self.mask)
 
     def without_spare_room(self) -> "Front":
         fitted = self.replace(fun=without_spare(self.fun))
@@ -86,7 +92,7 @@ class Front(Result):
             scores = xp.where(sums.min(axis=-1, keepdims=True) < 1 - _BULGE, sums, scores)
         row = scores.argmin(axis=-1)
         place = (*np.indices(row.shape, sparse=True), row)
-        x, fun = jax.tree.map(lambda rows: xp.asarray(rows)[place], (self.x, self.fun))
+        x, fun = _indexed((self.x, self.fun), place, xp)
         return Choice(x, fun, row)
 
     @property
@@ -116,6 +122,11 @@ class Front(Result):
         return {"fronts": f"median {np.median(sizes):,.0f} points, from {sizes.min():,} to {sizes.max():,}"}
 
     __repr__ = Result.__repr__
+
+
+def _indexed(tree: Any, index: Any, xp: Any) -> Any:
+    """A model may have leaves that are not arrays."""
+    return jax.tree.map(lambda rows: xp.asarray(rows)[index] if hasattr(rows, "shape") else rows, tree)
 
 
 def _normalised(xp: Any, weights: Any, count: int) -> Any:

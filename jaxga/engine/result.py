@@ -15,6 +15,7 @@ from jaxga.engine.history import History
 from jaxga.engine.status import CAPPED, EXHAUSTED, NO_FINITE_VALUE, TIMED_OUT
 from jaxga.objectives.constraints import without_spare
 from jaxga.pytree import Module, static
+from jaxga.spaces.skeleton import Skeleton
 
 _FAILING = ", so little of the box was seen; check the function, the bounds and any timeout."
 _BEST_OF_THE_REST = "Every point of the space was tried, and x is the best of those that did not give NaN."
@@ -61,6 +62,19 @@ class Result(Module):
     # printing, and is not a field, so that results from `in_axes` and from `vmap` have one structure.
     _compared = None
 
+    def changed(self, **fields: Any) -> "Result":
+        """Like `replace`, and printed like the original."""
+        return comparing(self.replace(**fields), self._compared)
+
+    def completed(self, skeleton: Skeleton | None) -> "Result":
+        """With the parts of x0 that were not searched."""
+        return self if skeleton is None else self.changed(x=skeleton.for_rows(self.x, self._leading_axes))
+
+    @property
+    def _leading_axes(self) -> tuple[int, ...]:
+        """Of the arrays in `x`."""
+        return np.shape(self.status)
+
     def without_spare_room(self) -> "Result":
         """With an entry for each constraint, where a program has had to leave room for more."""
         if self.constraints is None or self.active is None:
@@ -84,6 +98,16 @@ class Result(Module):
     def fit(self) -> Any:
         """The covariance and the standard errors from `least_squares`, or None."""
         return self.details.get("fit")
+
+    @property
+    def aux(self) -> Any:
+        """With `has_aux`, what the objective returns at `x` beside its value."""
+        return self.details.get("aux")
+
+    @property
+    def resolution(self) -> Any:
+        """For a noisy objective, success means that further effort would gain less than this. Else None."""
+        return self.details.get("resolution")
 
     @property
     def reason(self) -> Any:
@@ -137,7 +161,7 @@ class Result(Module):
             raise TypeError("this Result holds one run, so it cannot be indexed; read result.x or result.fun")
         if isinstance(index, int | np.integer) and not -len(self.fun) <= index < len(self.fun):
             raise IndexError(f"run {index} is out of range for a batch of {len(self.fun)}")
-        part = jax.tree.map(lambda rows: rows[index], self)
+        part = jax.tree.map(lambda rows: rows[index] if hasattr(rows, "shape") else rows, self)
         of_one = isinstance(index, int | np.integer) and self._compared == "data sets"
         return comparing(part, "runs" if of_one else self._compared)
 
@@ -155,6 +179,8 @@ class Result(Module):
             rows |= self.fit.report(self.x)
         if self.stderr is not None:
             rows["fun"] += f" ± {float(self.stderr):.2g}"
+            if np.all(self.success) and self.resolution is not None:
+                rows["fun"] += f"; further effort would gain less than {float(self.resolution):.2g}"
         if self.violation > 0:
             rows["violation"] = f"{float(self.violation):.3g}"
         for name, marks in {"violated": self.violated, "active": self.active}.items():

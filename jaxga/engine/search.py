@@ -1,5 +1,6 @@
 """One run: its state, one generation, and the loop."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,9 +25,14 @@ from jaxga.engine.differences import Differences
 from jaxga.engine.follow_up import FollowUp, completed
 from jaxga.engine.front import Front
 from jaxga.engine.history import Recorder
+from jaxga.engine.new_args import args_hash, with_args, with_best_measured_again
+from jaxga.engine.noisy_verdict import noisy_verdict
 from jaxga.engine.result import Result
 from jaxga.fusion import compute_once
 from jaxga.pytree import Module, select, static
+from jaxga.spaces import Space
+from jaxga.spaces.skeleton import Skeleton
+from jaxga.stop.converged import confirming_width, width
 from jaxga.tracing.programs import program
 
 # Streams of a run that lie beyond those of its generations.
@@ -75,22 +81,51 @@ class Search(Module):
     stop: Rule
     history: int = static(default=0)
     reserve: int = static(default=0)  # evaluations kept back for the final estimate of a noisy objective
+    skeleton: Skeleton | None = static(default=None)
+    former: tuple[Algorithm, Rule] | None = None  # for a stored state; see `Evaluator.is_former`
+
+    def for_state(self, state: State | None = None) -> "Search":
+        """What programs need of the search to go on from a state, which an earlier release may have stored."""
+        if self.former is None and self.skeleton is None:
+            return self
+        plain = self.replace(skeleton=None, former=None)
+        return self.as_former() if state is not None and state.tally.is_former and self.former else plain
+
+    def as_former(self) -> "Search":
+        assert self.former is not None
+        (algorithm, stop), evaluator = self.former, self.evaluator.replace(is_former=True)
+        return self.replace(evaluator=evaluator, algorithm=algorithm, stop=stop, former=None)
 
     def init(self, key: Any, run: Any = 0) -> State:
         """The state of run number `run` under `key`. Nothing is evaluated until the first step."""
-        return first_state(frozen(self), random.seed_words(key), run)
+        return first_state(frozen(self.for_state()), random.seed_words(key), run)
 
-    def step(self, state: State) -> State:
-        """One generation. A run that has ended stays as it is."""
-        return _step(frozen(self), state)
+    def step(self, state: State, *, args: Any = None) -> State:
+        """One generation. A run that has ended stays as it is.
 
-    def result(self, state: State) -> Result:
-        """The outcome so far. If the run has ended, this includes the algorithm's final polish."""
-        return with_derivatives(self.evaluator, result_of(frozen(self), state))
+        With `args`, the generation sees these in place of the search's own. If their numbers differ from the
+        last step's, the points that the search has kept are evaluated again, and a converged run goes on.
+        """
+        search = frozen(self.for_state(state))
+        if args is None:
+            return _step(search, state)
+        evaluator = frozen(with_args(search.evaluator, args))
+        word = args_hash(evaluator) ^ args_hash(search.evaluator)
+        return _step_with_args(search.replace(evaluator=evaluator), state, word)
+
+    def result(self, state: State, *, args: Any = None) -> Result:
+        """The outcome so far. If the run has ended, this includes the algorithm's final polish.
+
+        `args` should be those of the last step.
+        """
+        search = self.for_state(state)
+        if args is not None:
+            search = search.replace(evaluator=with_args(search.evaluator, args))
+        return with_derivatives(search.evaluator, result_of(frozen(search), state)).completed(self.skeleton)
 
     def advance(self, state: State, steps: Any = MAX_COUNT) -> State:
         """Step until the run ends, or at most `steps` times."""
-        return _advance(frozen(self), state, steps)
+        return _advance(frozen(self.for_state(state)), state, steps)
 
 
 def observe(search: Search, algorithm_state: Any, tally: Tally, generation: Array) -> Observation:
@@ -180,6 +215,8 @@ def _observed(
 ) -> State:
     """The state after a step of the algorithm, once the rule has seen it."""
     rule_state = state.rule
+    if (incumbent := search.algorithm.incumbent(algorithm_state)) is not None:
+        tally = estimate.with_incumbent(tally, incumbent, evaluator)
     if search.stop.samples:
         rule_key = random.stream(state.seed, _RULE)
         rule_state, tally = evaluator.when(
@@ -245,6 +282,44 @@ def status_after(stop: Rule, fired: Any, evaluator: Evaluator, tally: Tally, see
 @program()
 def _step(search: Search, state: State) -> State:
     return select(state.running, generation(search, state), state)
+
+
+@program()
+def _step_with_args(search: Search, state: State, word: Array) -> State:
+    converged = _is_success(search, state.status) & (state.status != status.FIXED)
+    changed = (word != state.tally.args_hash) & (state.running | converged)
+    state = only_if(changed & (state.steps > 0), lambda state: _refreshed(search, state), state)
+    tally = state.tally.replace(args_hash=jnp.where(changed, word, state.tally.args_hash))
+    return _step(search, state.replace(tally=tally))
+
+
+def _refreshed(search: Search, state: State) -> State:
+    """The running state, with no value left that the objective gave under other args."""
+    running = state.replace(status=jnp.int32(status.RUNNING))
+    (evaluator, tally, key), algorithm = _setting(search, running, ALL_TASKS), search.algorithm
+    tally, key = with_best_measured_again(tally, evaluator), jax.random.fold_in(key, _INIT)
+    kept, tally = algorithm.refreshed(state.algorithm, tally, key, evaluator)
+    # A population that has shrunk to a point could not follow the optimum, and would seem to have converged.
+    space = evaluator.space
+    fresh = algorithm.init(key, space.with_starts(_in_every_row(tally.best.genome, space), None))
+    collapsed = width(algorithm.members(state.algorithm).genomes) < confirming_width(space.dtype)
+    kept = select(~state.running | (collapsed & (not has_stages(algorithm))), fresh, kept)
+    rule = initial_state(search.stop, observe(search, kept, tally, state.steps))
+    return running.replace(
+        algorithm=kept,
+        rule=state.rule if search.stop.samples else rule,  # such a rule is prepared only once
+        tally=tally.replace(active=state.tally.active),
+    )
+
+
+def _in_every_row(genome: Array, space: Space) -> Array:
+    return jnp.broadcast_to(genome, (1 if space.starts is None else len(space.starts), space.size))
+
+
+def _is_success(search: Search, code: Array) -> Array:
+    return jnp.any(
+        code == np.array([each.status for each in status.all_reasons(search.stop) if each.success])
+    )
 
 
 @program()
@@ -317,9 +392,14 @@ def result_after(search: Search, state: State, follow_up: Any, tally: Tally) -> 
     details = search.algorithm.report(state.algorithm, evaluator) | search.stop.report(state.rule)
     if evaluator.objective.has_residuals:
         details["fit"], tally = covariance.examine(evaluator, tally, follow_up)
-    best = tally.best
-
-    code = jnp.where(best.cost == -jnp.inf, status.UNBOUNDED, state.status)
+    best, code = tally.best, state.status
+    if evaluator.noisy:
+        code, details["resolution"] = noisy_verdict(
+            code, follow_up, search.algorithm, state.algorithm, evaluator
+        )
+    if (ran_away := evaluator.space.has_run_away(best.x)) is not False:
+        code = jnp.where(ran_away, status.RAN_AWAY, code)
+    code = jnp.where(best.cost == -jnp.inf, status.UNBOUNDED, code)
     code = jnp.where(best.value == evaluator.sign * jnp.inf, status.NO_FINITE_VALUE, code)
     code = jnp.where(best.violation > 0, status.INFEASIBLE, code)
     code = jnp.where(tally.halted | (state.status == status.INTERRUPTED), status.INTERRUPTED, code)
@@ -328,7 +408,7 @@ def result_after(search: Search, state: State, follow_up: Any, tally: Tally) -> 
     result = Result(
         x=best.x,
         fun=best.value,
-        success=jnp.any(code == np.array([reason.status for reason in reasons if reason.success])),
+        success=_is_success(search, code),
         status=code,
         nfev=tally.evaluations,
         njev=tally.gradients,
@@ -346,5 +426,9 @@ def result_after(search: Search, state: State, follow_up: Any, tally: Tally) -> 
         else tally.scales.is_active(best.constraints),
     )
     if evaluator.objectives:
-        return Front.of(result, *search.algorithm.front(state.algorithm, evaluator), best)
-    return result
+        result = Front.of(result, *search.algorithm.front(state.algorithm, evaluator), best)
+    if not evaluator.objective.has_aux:
+        return result
+    aux_at = functools.partial(evaluator.objective.aux_at, seed=tally.noise_seed if evaluator.noisy else None)
+    aux = (jax.vmap(aux_at) if evaluator.objectives else aux_at)(result.x)
+    return result.replace(details=result.details | {"aux": aux})

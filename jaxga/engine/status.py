@@ -4,7 +4,7 @@ from jaxga.core.rule import Reason, Rule
 
 RUNNING, CAPPED, NO_FINITE_VALUE, INFEASIBLE, INTERRUPTED, FIXED, UNBOUNDED, EXHAUSTED, RAISED = range(9)
 INCOMPLETE = 9
-TIMED_OUT, CALLED_OFF = 30, 31  # 10 to 29 belong to the built-in rules
+TIMED_OUT, CALLED_OFF, RAN_AWAY, STALLED_IN_NOISE = range(30, 34)  # 10 to 29 belong to the built-in rules
 _FIRST_UNLISTED = 100
 
 _ENDINGS = (
@@ -60,6 +60,20 @@ _ENDINGS = (
         TIMED_OUT,
     ),
     Reason("callback", "The callback ended the run; x is its best point so far.", False, CALLED_OFF),
+    Reason(
+        "ran_away",
+        "The search ran off towards an infinite bound, so the objective may have no minimum. Check it, or "
+        "give a finite bound or a larger scale.",
+        False,
+        RAN_AWAY,
+    ),
+    Reason(
+        "noise",
+        "The search stalled in the noise, which may hide much better points. For real variables without "
+        "constraints, the default algorithm and rule go on by taking more samples.",
+        False,
+        STALLED_IN_NOISE,
+    ),
 )
 
 

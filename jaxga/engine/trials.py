@@ -16,6 +16,7 @@ from jaxga.core.tally import Tally
 from jaxga.engine.search import Search, State, after_answers, follow_up_of, proposal
 from jaxga.objectives.reported import Reports
 from jaxga.pytree import Module
+from jaxga.tracing.arguments import Template
 
 
 class Trials(Module):
@@ -34,12 +35,13 @@ class Trials(Module):
 
     def __getitem__(self, index: int | slice) -> Any:
         place = tuple(self._places()[index].T)
-        return jax.tree.map(lambda rows: np.asarray(rows)[place], self.x)
+        return jax.tree.map(lambda rows: np.asarray(rows)[place] if hasattr(rows, "shape") else rows, self.x)
 
     def __iter__(self) -> Iterator[Any]:
-        block = jax.tree.map(np.array, self.x)
+        template, arrays = Template.split(self.x, lambda leaf: hasattr(leaf, "shape"))
+        block = list(map(np.array, arrays))
         for place in map(tuple, self._places()):
-            yield jax.tree.map(lambda rows, place=place: rows[place], block)
+            yield template.fill([rows[place] for rows in block])
 
     def _places(self) -> np.ndarray:
         if is_traced(self.valid):

@@ -12,6 +12,7 @@ from jaxga.core.request import Outcome, Request
 from jaxga.local.local_search import LocalSearch, Outlook
 from jaxga.local.secant import product
 from jaxga.pytree import Count, Module, Scalar, select, static
+from jaxga.spaces import Space
 
 _FIRST_REACH = 0.01  # as a fraction of the box; short enough to stay in the basin, and successful steps grow
 _SUFFICIENT_DECREASE = 1e-4
@@ -76,7 +77,7 @@ class LBFGS(LocalSearch):
     def propose(self, state: LBFGSState, evaluator: Evaluator) -> Request:
         """One trial point with its gradient. The first is the start, whose cost is known."""
         trial, derive = (
-            jnp.clip(state.genome + state.move, 0, 1),
+            evaluator.space.clip(state.genome + state.move),
             "value" if evaluator.differentiable else None,
         )
         return Request(trial[None], (state.iteration > 0)[None], derive=derive)
@@ -87,7 +88,9 @@ class LBFGS(LocalSearch):
         trial, gradient = request.genomes[0], evaluator.sign * outcome.derivatives.value
         accepted, cost, shortened = _judged(state, trial, outcome.costs[0])
         turned = only_if(
-            accepted & outcome.active, lambda _: self._turn(state, trial, cost, gradient), shortened
+            accepted & outcome.active,
+            lambda _: self._turn(state, trial, cost, gradient, evaluator.space),
+            shortened,
         )
         return self._checked(turned, evaluator)
 
@@ -101,7 +104,7 @@ class LBFGS(LocalSearch):
 
         def turn(_: LBFGSState, tally: Tally) -> tuple[LBFGSState, Tally]:
             gradient, tally = evaluator.gradient(tally, trial)
-            return self._turn(state, trial, cost, gradient), tally
+            return self._turn(state, trial, cost, gradient, evaluator.space), tally
 
         turned, tally = evaluator.when(accepted, turn, shortened, tally)
         return self._checked(turned, evaluator), tally
@@ -114,10 +117,14 @@ class LBFGS(LocalSearch):
         going = worthwhile & steep & (state.iteration <= self.iterations) & evaluator.is_feasible(state.cost)
         return state.replace(done=~going)
 
-    def _turn(self, state: LBFGSState, genome: Array, cost: Array, gradient: Array) -> LBFGSState:
+    def _turn(
+        self, state: LBFGSState, genome: Array, cost: Array, gradient: Array, space: Space
+    ) -> LBFGSState:
         """Move to an accepted point, and choose the next direction."""
 
         def projected(descent: Array) -> Array:
+            if space.is_open:
+                return descent
             return jnp.where(((genome <= 0) & (descent < 0)) | ((genome >= 1) & (descent > 0)), 0, descent)
 
         first, taken = state.iteration == 0, genome - state.genome
@@ -132,7 +139,8 @@ class LBFGS(LocalSearch):
         move = projected(jnp.where(gradient == 0, 0, -ascent))
         reach = jnp.where(first, _FIRST_REACH, 4 * jnp.max(jnp.abs(taken)))
         move = jnp.where(convex & (jnp.vdot(move, gradient) < 0), move, -reach * gradient / size)
-        move = (move / jnp.maximum(jnp.max(jnp.abs(move)), 1)).astype(genome.dtype)
+        longest = jnp.maximum(reach, 1) if space.is_open else 1
+        move = (move / jnp.maximum(jnp.max(jnp.abs(move)) / longest, 1)).astype(genome.dtype)
         return LBFGSState(genome, cost, gradient, unit, move, curvature, state.iteration + 1, state.done)
 
 

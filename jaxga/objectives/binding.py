@@ -46,6 +46,7 @@ class Binding:
     failures: dict[int, Exception | None] = dataclasses.field(default_factory=dict)  # by data set
     objectives: Objectives | None = None  # if there are several
     fit: FitOptions | None = None  # of residuals
+    twin: int | None = None  # the token of a copy that gets the numbers in `args` with each question
 
     @functools.cached_property
     def _settings_to_restore(self) -> Settings:

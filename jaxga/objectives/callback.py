@@ -4,6 +4,7 @@ A program knows the function only by a traced number, so another function reuses
 driver passes questions and replies itself. Within a compiled loop, a callback does.
 """
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxga.checks import is_traced
 from jaxga.core.evaluator import Evaluator
 from jaxga.core.function import Answer, DataSet, Function
 from jaxga.objectives.answers import HALTED, LOST, RECALLED, PointBlock, is_paid
@@ -25,7 +27,7 @@ from jaxga.objectives.residuals import GAP_COLUMNS, SUM_COLUMNS
 from jaxga.pytree import static
 from jaxga.settings import is_tracing
 from jaxga.spaces import Space
-from jaxga.tracing.arguments import Template
+from jaxga.tracing.arguments import Template, is_numeric
 
 _bindings: dict[int, Binding] = {}
 _tokens = itertools.count(1)
@@ -100,6 +102,21 @@ class HostFunction(Function):
 
     def reading(self, data_set: DataSet) -> "HostFunction":
         return self.replace(data_set=data_set.number)
+
+    def with_args(self, numbers: list[Any]) -> "HostFunction":
+        """The numbers then travel with each question, as traced ones do."""
+        if is_traced(self):
+            raise TypeError("a host function takes new args only if its search is made outside jit")
+        binding = self.binding
+        if binding.twin is None:
+            template, binding.twin = Template.split(binding.args, is_numeric)[0], next(_tokens)
+            _bindings[binding.twin] = dataclasses.replace(binding, args=None, template=template, twin=None)
+        like = Template.split(binding.args, is_numeric)[1]
+        numbers = [jnp.asarray(new, jnp.asarray(old).dtype) for new, old in zip(numbers, like, strict=True)]
+        return self.replace(token=np.uint32(binding.twin), traced_args=numbers)
+
+    def numbers_in_args(self) -> list[Any]:
+        return self.traced_args or Template.split(self.binding.args, is_numeric)[1]
 
     @property
     def binding(self) -> Binding:

@@ -16,16 +16,20 @@ class Noisy:
 
     fun: Callable[..., Any]
     samples: int
+    shared: bool = False
 
     def __call__(self, *args: Any) -> Any:
         return self.fun(*args)
 
 
-def noisy(fun: Callable[..., Any], samples: int = DEFAULT_SAMPLES) -> Noisy:
+def noisy(fun: Callable[..., Any], samples: int = DEFAULT_SAMPLES, *, shared: bool = False) -> Noisy:
     """Declare that `fun(x, key, *args)` is random, and that its mean is to be optimised.
 
     Each evaluation gets a fresh JAX key; a function wrapped in `jaxga.host` gets a `numpy.random.Generator`.
     The result's `fun` and `stderr` come from `samples` fresh evaluations at `x`.
+
+    With `shared`, all points that are compared with one another get the same key, and so the same minibatch
+    or the same episodes. Noise that they have in common then cancels.
 
     Examples:
         >>> import jax
@@ -39,4 +43,6 @@ def noisy(fun: Callable[..., Any], samples: int = DEFAULT_SAMPLES) -> Noisy:
     if not callable(fun):
         raise TypeError(f"fun must be callable, got {fun!r}")
     check_size("samples", samples, low=2, high=MAX_SAMPLES)
-    return Noisy(fun, samples)
+    if not isinstance(shared, bool):
+        raise TypeError(f"shared must be True or False, got {shared!r}")
+    return Noisy(fun, samples, shared)

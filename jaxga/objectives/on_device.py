@@ -7,10 +7,12 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxga.core.function import Answer, DataSet, Function
+from jaxga.objectives.aux import as_pair
 from jaxga.objectives.fit_options import FitOptions, as_real, first_nan
+from jaxga.objectives.vectorized import check_rows
 from jaxga.pytree import static
 from jaxga.spaces import Space
 from jaxga.tracing.formula import Formula, interned
@@ -44,23 +46,35 @@ class JaxFunction(Function):
     operations: float = static(default=math.inf)
     uses_fft: bool = static(default=False)
     is_examined: bool = static(default=False)
+    aux: Any = static(default=None)  # the structure of what it returns beside its value
+    arg_slots: tuple[int, ...] = static(default=())  # the formula's, for the numbers in `args`
+    of_block: "JaxFunction | None" = None  # a vectorized function, as it was traced for the usual block
+    rows: int = static(default=0)  # of that block
+    shares_noise: bool = static(default=False)
 
     on_device: ClassVar[bool] = True
 
     @classmethod
     def of(
-        cls, trace: Trace, role: str, rows: Sequence[Array] = (), fit: FitOptions | None = None
+        cls,
+        trace: Trace,
+        role: str,
+        rows: Sequence[Array] = (),
+        fit: FitOptions | None = None,
+        has_aux: bool = False,
     ) -> "JaxFunction":
         """`rows` are the arrays that stood for a data set in the trace."""
-        _check_output(trace.output, role)
+        output, aux = as_pair(trace.output) if has_aux else (trace.output, None)
+        if trace.rows:
+            check_rows(output, trace.rows)
+            output = jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape[1:], part.dtype), output)
+        _check_output(output, role)
         formula, data = trace.formula()
         steps = list(equations(trace.jaxpr.jaxpr))
         arrays = [output.aval for step in steps for output in step.outvars if hasattr(output.aval, "dtype")]
         footprint = max((array.size * array.dtype.itemsize for array in arrays), default=0)
-        terms = sum(math.prod(part.shape) for part in jax.tree.leaves(trace.output))
-        terms *= 1 + any(
-            jnp.issubdtype(part.dtype, jnp.complexfloating) for part in jax.tree.leaves(trace.output)
-        )
+        terms = sum(math.prod(part.shape) for part in jax.tree.leaves(output))
+        terms *= 1 + any(jnp.issubdtype(part.dtype, jnp.complexfloating) for part in jax.tree.leaves(output))
         places = {id(array): place for place, array in enumerate(data)}
         mapped = tuple(places[id(row)] for row in rows)
         return cls(
@@ -75,6 +89,8 @@ class JaxFunction(Function):
             fit,
             operations_in(trace.jaxpr.jaxpr),
             any(step.primitive.name == "fft" for step in steps),
+            aux=jax.tree.structure(aux) if has_aux else None,
+            rows=trace.rows,
         )
 
     @property
@@ -111,7 +127,24 @@ class JaxFunction(Function):
 
     def reading(self, data_set: DataSet) -> "JaxFunction":
         rows = dict(zip(self.mapped, data_set.rows, strict=True))
-        return self.replace(data=[rows.get(*pair) for pair in enumerate(self.data)])
+        data = [rows.get(*pair) for pair in enumerate(self.data)]
+        return self.replace(data=data, of_block=self.of_block and self.of_block.reading(data_set))
+
+    def with_args(self, numbers: list[Any]) -> "JaxFunction":
+        data = self.formula.with_constants(self.data, dict(zip(self.arg_slots, numbers, strict=True)))
+        return self.replace(data=data, of_block=self.of_block and self.of_block.with_args(numbers))
+
+    def numbers_in_args(self) -> list[Any]:
+        constants = self.formula.constants(self.data)
+        return [constants[slot] for slot in self.arg_slots]
+
+    @property
+    def has_aux(self) -> bool:
+        return self.aux is not None
+
+    def aux_at(self, point: Any, seed: Array | None = None) -> Any:
+        outputs = _outputs(self, point, seed)
+        return self.aux.unflatten(outputs[len(outputs) - self.aux.num_leaves :])
 
     def at(self, point: Any, seed: Array | None = None) -> Array:
         return _TOTALS[self.role](self.terms_at(point, seed))
@@ -121,8 +154,28 @@ class JaxFunction(Function):
         return returned if self.fit is None else self.fit.softened(self._present(returned)[0])
 
     def _returned(self, point: Any, seed: Array | None) -> Array:
-        parts = [jnp.ravel(part) for part in _outputs(self, point, seed)]
-        return as_real(jnp.concatenate(parts)) if parts else jnp.zeros(0)
+        return _joined(self._without_aux(_outputs(self, point, seed)))
+
+    def _without_aux(self, outputs: list[Array]) -> list[Array]:
+        return outputs[: len(outputs) - (self.aux.num_leaves if self.aux else 0)]
+
+    def _returned_rows(self, points: Any, seeds: Array | None) -> Array:
+        block, count = self.of_block, len(jax.tree.leaves(points)[0])
+
+        def singly() -> Array:
+            return jax.vmap(self._returned)(points, seeds)
+
+        if block is None or count != block.rows:
+            return singly()
+
+        def at_once() -> Array:
+            outputs = _outputs(block, points, None if seeds is None else seeds[0])
+            return jax.vmap(_joined)(block._without_aux(outputs))
+
+        if seeds is None or not self.shares_noise:
+            return at_once()
+        # With one key the function would give all rows the same noise, which not every request wants.
+        return lax.cond(jnp.all(seeds == seeds[0]), at_once, singly)
 
     def _present(self, residuals: Array) -> tuple[Array, Array | None]:
         """With zeros for any that are left out, and how many those are."""
@@ -132,7 +185,7 @@ class JaxFunction(Function):
 
     def __call__(self, points: Any, valid: Array, seeds: Array | None, dtype: Any, terms: Any) -> Answer:
         whole = terms is not None
-        terms, extras = jax.vmap(self._returned)(points, seeds), {}
+        terms, extras = self._returned_rows(points, seeds), {}
         if self.fit is not None:
             residuals, omitted = self._present(terms)
             # One point of each block is enough to find a residual that is always NaN.
@@ -166,6 +219,10 @@ class JaxFunction(Function):
         except Exception:  # while loops, callbacks and integer values each fail in a way of their own
             return False
         return True
+
+
+def _joined(outputs: list[Array]) -> Array:
+    return as_real(jnp.concatenate([jnp.ravel(part) for part in outputs])) if outputs else jnp.zeros(0)
 
 
 def _check_output(output: Any, role: str) -> None:

@@ -19,7 +19,9 @@ def in_bounds(bounds: Any) -> str | None:
         loss = None
         if isinstance(variable, Real) and not is_traced(variable):
             if not variable.low.dtype == variable.high.dtype == np.float32:  # those ask for float32
-                loss = rounding.loss_in_interval(variable.low, variable.high, variable.log)
+                low, high = np.broadcast_arrays(variable.low, variable.high)
+                finite = np.isfinite(low) & np.isfinite(high)
+                loss = rounding.loss_in_interval(low[finite], high[finite], variable.log)
         elif isinstance(variable, Integer) and not is_traced(variable):
             low, high = variable.low.astype(float), variable.high.astype(float)
             if np.any(high - low >= 0.5 / rounding.EPS) or np.any(np.maximum(-low, high) > 2 / rounding.EPS):

@@ -18,6 +18,7 @@ from jaxga.objectives.data_sets import DataSets
 from jaxga.precision import choice, losses
 from jaxga.precision.choice import Problem
 from jaxga.spaces import Real, Space
+from jaxga.spaces.unbounded import Unbounded
 from jaxga.tracing.programs import program
 
 _ROUNDINGS = 10  # a standard error within so many roundings of its parameter is too small for float32
@@ -84,7 +85,10 @@ def _limited_fits(result: Result, space: Space) -> np.ndarray:
     for variable, x, stderr in zip(space.variables, *parts, strict=True):
         if isinstance(variable, Real):
             # The search resolves a share of the box, which matters if that is far too wide.
-            step = rounding.EPS * np.maximum(np.abs(x), (variable.high - variable.low) * (not variable.log))
+            span = variable.high - variable.low
+            if isinstance(variable, Unbounded):
+                span = np.where(np.isfinite(span), span, variable.local_span(x))
+            step = rounding.EPS * np.maximum(np.abs(x), span * (not variable.log))
             limited |= (
                 ((stderr < _ROUNDINGS * step) & (variable.low < variable.high)).reshape(*runs, -1).any(-1)
             )

@@ -12,16 +12,19 @@ from jaxga.checks import is_traced, warn
 from jaxga.settings import own_arithmetic
 from jaxga.spaces.discrete import Categorical
 from jaxga.spaces.real import Real
+from jaxga.spaces.scales import default_scales, given_scales
 from jaxga.spaces.space import Space
+from jaxga.spaces.unbounded import Unbounded, has_infinite_bound
 from jaxga.spaces.variable import Variable, as_array
 
-MAX_GUESSES = 1_000  # every point that is decoded is compared with them
+MAX_GUESSES = 1_000
+_LONGEST_FIRST_STEP = 0.25  # of the box
 _FORMS = "(low, high) pairs such as [(0, 1), (-5, 5)], or a pytree of jaxga.Real, Integer and the like"
 _FROM_SCIPY = "for SciPy's order, (lows, highs), write list(zip(lows, highs))"
 
 
 @own_arithmetic()
-def as_space(bounds: Any, x0: Any = None, dtype: Any = None) -> Space:
+def as_space(bounds: Any, x0: Any = None, dtype: Any = None, scale: Any = None) -> Space:
     """Check `bounds` and `x0`. Genes have `dtype`, by default JAX's float, or float32 if the bounds are."""
     variables, structure = jax.tree.flatten(_as_variables(bounds), is_leaf=_is_variable)
     if dtype is None:
@@ -29,7 +32,20 @@ def as_space(bounds: Any, x0: Any = None, dtype: Any = None) -> Space:
         single = ends and all(end == np.float32 for end in ends)
         dtype = np.float32 if single else jax.dtypes.canonicalize_dtype(float)
     space = Space(tuple(variable.in_dtype(dtype) for variable in variables), structure, np.dtype(dtype))
-    return space if x0 is None else _with_starts(space, variables, x0)
+    if x0 is None:
+        _check_without_start(bounds, scale)
+        return space
+    guesses = _guesses(space, x0)
+    if len(guesses) > MAX_GUESSES:
+        raise ValueError(f"x0 may hold up to {MAX_GUESSES:,} guesses, and holds more; pass the best of them")
+    guesses = [_checked(space, variables, guess) for guess in guesses]
+    if scale is not None or any(map(has_infinite_bound, variables)):
+        space = _with_scales(space, guesses[0], scale)
+    xp = jnp if is_traced((space, guesses)) else np
+    starts = xp.stack([_genome(space, guess, xp) for guess in guesses])
+    reals = (isinstance(variable, Real) for variable in variables)
+    columns = zip(reals, zip(*guesses, strict=True), strict=True)
+    return space.with_starts(starts, tuple(xp.stack(rows) if is_real else None for is_real, rows in columns))
 
 
 def variables_of(bounds: Any) -> dict[str, Variable]:
@@ -42,12 +58,17 @@ def _is_variable(node: Any) -> bool:
     return isinstance(node, Variable)
 
 
+def _is_all_variables(tree: Any) -> bool:
+    leaves = jax.tree.leaves(tree, _is_variable)
+    return bool(leaves) and all(map(_is_variable, leaves))
+
+
 def _as_variables(bounds: Any) -> Any:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
         return Real(np.atleast_1d(bounds.lb), np.atleast_1d(bounds.ub))
     if isinstance(bounds, zip):
         bounds = list(bounds)
-    if isinstance(bounds, Mapping) and bounds:
+    if isinstance(bounds, Mapping) and bounds and not _is_all_variables(bounds):
         bounds = _with_named_pairs(bounds)
     leaves = jax.tree.leaves(bounds, is_leaf=_is_variable)
     if any(map(_is_variable, leaves)):
@@ -106,14 +127,35 @@ def warn_if_transposed(bounds: Any) -> None:
         warn(f"bounds is read as the (low, high) pairs {first} and {second}; {_FROM_SCIPY}")
 
 
-def _with_starts(space: Space, variables: list[Variable], x0: Any) -> Space:
-    guesses = _guesses(space, x0)
-    if len(guesses) > MAX_GUESSES:
-        raise ValueError(f"x0 may hold up to {MAX_GUESSES:,} guesses, and holds more; pass the best of them")
-    xp = jnp if is_traced((variables, x0)) else np
-    encoded = [_encoded(space, variables, guess, xp) for guess in guesses]
-    starts, exact = jax.tree.map(lambda *rows: xp.stack(rows), *encoded)
-    return space.replace(start=starts[0], start_values=exact, starts=starts)
+def _check_without_start(bounds: Any, scale: Any) -> None:
+    for name, variable in variables_of(bounds).items():
+        if isinstance(variable, Real) and has_infinite_bound(variable):
+            raise ValueError(
+                f"{name} must be finite unless x0 says where to start, got ({variable.low}, {variable.high}); "
+                "give x0, or a box that holds the optimum"
+            )
+    if scale is not None:
+        raise ValueError(f"scale is the size of the first steps from x0, got scale={scale!r} and no x0")
+
+
+def _with_scales(space: Space, start: list[Any], scale: Any) -> Space:
+    """With the size of the first steps, and with each infinite range laid out around the start."""
+    variables: list[Any] = list(space.variables)
+    if scale is None:
+        places = [place for place, variable in enumerate(variables) if has_infinite_bound(variable)]
+        scales = dict(zip(places, default_scales([start[place] for place in places]), strict=True))
+    else:
+        scales = dict(enumerate(given_scales(scale, space.structure, variables)))
+    xp, steps = jnp if is_traced((space, start, scales)) else np, []
+    for place, (variable, value) in enumerate(zip(space.variables, start, strict=True)):
+        if has_infinite_bound(variable):
+            variables[place] = Unbounded.of(variables[place], value, scales[place]).in_dtype(space.dtype)
+        step = _LONGEST_FIRST_STEP
+        if place in scales and isinstance(variable, Real):
+            step = variables[place].encode(value + scales[place]) - variables[place].encode(value)
+        steps.append(xp.broadcast_to(step, variable.gene_shape).ravel())
+    first = xp.clip(xp.concatenate(steps), 16 * np.finfo(space.dtype).eps, _LONGEST_FIRST_STEP)
+    return space.replace(variables=tuple(variables), first_steps=first.astype(space.dtype))
 
 
 def _guesses(space: Space, x0: Any) -> Any:
@@ -154,22 +196,31 @@ def _rows(space: Space, x0: Any) -> set[tuple[int, ...]]:
     return found
 
 
-def _encoded(space: Space, variables: list[Variable], x0: Any, xp: Any) -> tuple[Any, tuple[Any, ...]]:
-    """One guess's genome, and its reals."""
+def _checked(space: Space, variables: list[Variable], x0: Any) -> list[Any]:
+    """One guess's value for each variable."""
     try:
         values = space.structure.flatten_up_to(x0)
     except (TypeError, ValueError) as error:
         raise ValueError(f"x0 must have the structure of bounds, {space.structure}, got {x0!r}") from error
-    genes, exact = [], []
+    checked = []
     for written, variable, value in zip(variables, space.variables, values, strict=True):
         if not (isinstance(variable, Categorical) and variable.labelled):
             value = as_array(value)
+            if jnp.issubdtype(value.dtype, jnp.floating) and value.dtype.itemsize < 4:
+                value = value.astype(np.float32)
             if value.shape != variable.gene_shape or value.dtype.kind not in "biuf":
                 raise ValueError(f"x0 must be numbers of shape {variable.gene_shape} like bounds, got {x0!r}")
         if not is_traced((written, value)) and not written.contains(value):
             raise ValueError(f"x0 lies outside bounds: {value} is not in {written}; move it or widen them")
         if isinstance(variable, Real):
-            value = xp.clip(value.astype(space.dtype), variable.low, variable.high)
-        genes.append(xp.ravel(variable.encode(value)))
-        exact.append(value if isinstance(variable, Real) else None)
-    return xp.clip(xp.concatenate(genes), 0, 1).astype(space.dtype), tuple(exact)
+            xp = jnp if is_traced((variable, value)) else np
+            value = xp.asarray(xp.clip(value.astype(space.dtype), variable.low, variable.high))
+        checked.append(value)
+    return checked
+
+
+def _genome(space: Space, values: list[Any], xp: Any) -> Any:
+    genes = [
+        xp.ravel(variable.encode(value)) for variable, value in zip(space.variables, values, strict=True)
+    ]
+    return xp.clip(xp.concatenate(genes), 0, 1).astype(space.dtype)

@@ -3,6 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxga.spaces.space import Space
+
 MARGIN = 0.05  # of the box's width: how far on each side of a bound the map bends
 
 
@@ -17,3 +19,12 @@ def fold(position: Array) -> Array:
 def unfold(genome: Array) -> Array:
     inner = jnp.where(genome > 1 - MARGIN, 1 + MARGIN - jnp.sqrt(4 * MARGIN * (1 - genome)), genome)
     return jnp.where(genome < MARGIN, jnp.sqrt(4 * MARGIN * genome) - MARGIN, inner)
+
+
+def folded(position: Array, space: Space) -> Array:
+    """An open space has no bounds to bend at."""
+    return position if space.is_open else fold(position)
+
+
+def unfolded(genome: Array, space: Space) -> Array:
+    return genome if space.is_open else unfold(genome)

@@ -14,7 +14,7 @@ from jaxga.spaces.variable import Variable, as_array, settle_interval, substitut
 class Real(Variable):
     """Real numbers from `low` to `high`, which may be arrays. `low == high` fixes a value.
 
-    With `log=True`, every decade gets the same attention.
+    With `log=True`, every decade gets the same attention. A bound may be infinite if the search has an x0.
     """
 
     low: Any
@@ -25,7 +25,7 @@ class Real(Variable):
     kind: ClassVar[str] = "real"
 
     def __post_init__(self) -> None:
-        settle_interval(self)
+        settle_interval(self, may_be_infinite=True)
         if self.log and not is_traced(self.low) and np.any(self.low <= 0):
             raise ValueError(f"bounds with log=True must be positive, got low={self.low}")
 
@@ -47,7 +47,7 @@ class Real(Variable):
         # A value on a bound may have been rounded to float32, or the bound may have been.
         rounded = any(part.dtype == np.float32 for part in (value, self.low, self.high))
         low, high, value = (x.astype(np.float32 if rounded else float) for x in (self.low, self.high, value))
-        return bool(np.all((low <= value) & (value <= high)))
+        return bool(np.all((low <= value) & (value <= high) & np.isfinite(value)))
 
     def levels(self) -> Any:
         return as_array(self.low == self.high).astype(np.int32)
@@ -55,7 +55,8 @@ class Real(Variable):
     def in_dtype(self, dtype: Any) -> Self:
         if is_traced(self):
             return self.replace(low=self.low.astype(dtype), high=self.high.astype(dtype))
-        if float(max(np.abs(self.low).max(), np.abs(self.high).max())) > float(np.finfo(dtype).max):
+        ends = np.abs(np.append(self.low, self.high))
+        if float(ends.max(where=np.isfinite(ends), initial=0)) > float(np.finfo(dtype).max):
             raise ValueError(f"bounds ({self.low}, {self.high}) overflow {np.dtype(dtype)}; enable float64")
         tiny = np.finfo(dtype).tiny  # XLA takes anything smaller for zero
         largest = np.maximum(np.abs(self.low), np.abs(self.high))

@@ -58,7 +58,7 @@ def as_shape(shape: Any) -> tuple[int, ...]:
     return tuple(map(int, sizes))
 
 
-def settle_interval(variable: Any) -> None:
+def settle_interval(variable: Any, may_be_infinite: bool = False) -> None:
     """Check `low` and `high`, and widen `shape` to theirs."""
     name = type(variable).__name__
     low, high = as_array(variable.low), as_array(variable.high)
@@ -77,8 +77,9 @@ def settle_interval(variable: Any) -> None:
     if is_traced((low, high)):
         return
     low, high = np.broadcast_arrays(low, high)
+    usable = (low < np.inf) & (high > -np.inf) if may_be_infinite else np.isfinite(low) & np.isfinite(high)
     for faulty, fault in [
-        (~(np.isfinite(low) & np.isfinite(high)), "must be finite{}; give a box that holds the optimum"),
+        (~usable, "must be finite{}; give a box that holds the optimum"),
         (low > high, "are reversed{}; low must not exceed high"),
     ]:
         if faulty.any():

@@ -11,10 +11,12 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr
 from jax.sharding import NamedSharding
 
+from jaxga.checks import is_key
 from jaxga.tracing.structural_key import operation_key
 
 
@@ -72,6 +74,20 @@ class Formula:
 
     def constants(self, data: Sequence[Any]) -> dict[int, Any]:
         return {slot: data[array] if at is None else data[array][at] for slot, array, at in self.places}
+
+    def with_constants(self, data: Sequence[Any], values: dict[int, Any]) -> list[Any]:
+        """The data with other values in some slots. They keep the types of those that they replace."""
+        data = list(data)
+        for slot, array, at in self.places:
+            if slot in values:
+                value, dtype = values[slot], data[array].dtype
+                if not is_key(value):
+                    value = jnp.asarray(value)
+                    if jnp.issubdtype(value.dtype, jnp.inexact) and not jnp.issubdtype(dtype, jnp.inexact):
+                        raise TypeError(f"args has {value.dtype} where the search was made with {dtype}")
+                    value = value.astype(dtype)
+                data[array] = value if at is None else jnp.asarray(data[array]).at[at].set(value)
+        return data
 
     def __call__(self, data: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
         return _run(self.block, self.constants(data), inputs)

@@ -32,10 +32,17 @@ class Trace(NamedTuple):
     numbers: list[Any]
     mesh_use: MeshUse
     context: Any  # the mesh that was set
+    rows: int = 0  # of points, if the function was given a block of them
 
     @classmethod
     def of(
-        cls, fun: Callable[..., Any], args: tuple[Any, ...], space: Space, noisy: bool, options: Any
+        cls,
+        fun: Callable[..., Any],
+        args: tuple[Any, ...],
+        space: Space,
+        noisy: bool,
+        options: Any,
+        rows: int = 0,
     ) -> "Trace":
         """Run the function's Python, which raises whatever keeps JAX from running it.
 
@@ -43,6 +50,8 @@ class Trace(NamedTuple):
         """
         template, numbers = Template.split((fun, args), is_numeric)
         point = jax.tree.map(_plain_type, _blank_point.eval_shape(space))
+        if rows:
+            point = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((rows, *leaf.shape), leaf.dtype), point)
         seeds = [jax.ShapeDtypeStruct((2,), np.uint32)] * noisy
 
         def trace(types: list[Any]) -> "Trace":
@@ -54,7 +63,7 @@ class Trace(NamedTuple):
             with unchecked():
                 jaxpr, output = jax.make_jaxpr(call, return_shape=True)(types, point, seeds)
             use = mesh_use(jaxpr, numbers, lambda: jax.eval_shape(call, types, point, seeds))
-            return cls(jaxpr, output, numbers, use, jax.sharding.get_abstract_mesh())
+            return cls(jaxpr, output, numbers, use, jax.sharding.get_abstract_mesh(), rows)
 
         first = trace(numbers)
         for mesh in meshes_to_trace_under(first.jaxpr, first.mesh_use, (numbers, space, options)):

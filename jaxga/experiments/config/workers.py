@@ -50,7 +50,9 @@ def _pooled(fun: Any, remote: Remote, pool: Pool) -> Any:
         return dataclasses.replace(fun, fun=_pooled(fun.fun, remote, pool))
     host = fun if isinstance(fun, Host) else Host(fun)
     if isinstance(host.fun, Noisy):
-        return _pooled(Noisy(dataclasses.replace(host, fun=host.fun.fun), host.fun.samples), remote, pool)
+        return _pooled(
+            dataclasses.replace(host.fun, fun=dataclasses.replace(host, fun=host.fun.fun)), remote, pool
+        )
     keywords = host.fun.keywords if isinstance(host.fun, jax.tree_util.Partial) else {}
     sent = jax.tree_util.Partial(remote, **keywords) if keywords else remote
     return dataclasses.replace(host, fun=sent, executor=pool)

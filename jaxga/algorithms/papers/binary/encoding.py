@@ -16,6 +16,7 @@ from jaxga.checks import is_traced
 from jaxga.fusion import compute_once
 from jaxga.pytree import Module, Scalar
 from jaxga.spaces import Real, Space
+from jaxga.spaces.unbounded import Unbounded
 
 DEFAULT_PRECISION = 1e-4
 FEWEST_DEFAULT_BITS = 10
@@ -124,6 +125,8 @@ def _widths(space: Space) -> Any:
     widths = []
     for variable in space.variables:
         width = 0.0
+        if isinstance(variable, Unbounded):
+            raise ValueError("a binary encoding needs finite bounds; give some, or use another algorithm")
         if isinstance(variable, Real):
             low, high = (xp.asarray(end, float) for end in (variable.low, variable.high))
             width = xp.log(high) - xp.log(low) if variable.log else high - low

@@ -1,7 +1,7 @@
 """An evolution strategy for very many variables, after Salimans and others (2017)."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ _FIRST_STEP = 0.1  # of the box, unless the user has given a scale
 _SHOWN_NUMBERS = 2**16  # rules are shown only as many members as have about this many genes together
 _GENES_PER_STRIDE = 25  # progress is the slower the more genes there are, so rules wait longer in proportion
 _WIDEST_SHAPE = 7.0  # the logarithm of the factor by which a gene's step size may differ from the typical one
-_LEARNING_RATE = 0.2  # the mean's move in a gene, in step sizes
+_LONGEST_OPEN_STEP = 1e15  # so that the squares of the genes stay finite
 
 
 class ESState(Module):
@@ -46,11 +46,13 @@ class ES(FollowsMean):
     Attributes:
         population: The points in a generation. Two or four of them evaluate the mean and its recent average.
         optimizer: An optax optimiser, which sees the point in its own structure and units. Its updates are
-            shortened when they stop gaining. By default the search chooses its own learning rate.
+            shortened in step with the perturbations. By default the search chooses its own learning rate.
     """
 
     population: int = static(default=64)
     optimizer: Any = static(default=None)
+
+    averages: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_size("population", self.population, low=6)
@@ -89,15 +91,19 @@ class ES(FollowsMean):
         return state.population.genomes[1::-1]
 
     def with_more_samples(self, state: ESState, is_too_narrow: Array) -> ESState:
-        return state.replace(step_size=state.step_size.more_patient())
+        return state.replace(step_size=state.step_size.after_stall())
 
     def refreshed(self, state: ESState, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[Any, Tally]:
         return state, tally
 
     def init(self, key: Array, space: Space) -> ESState:
-        genome = space.sample(key, 1)[0]
+        steps = _FIRST_STEP if space.first_steps is None else space.first_steps
+        return self.near(space.sample(key, 1)[0], steps, space).replace(generation=jnp.int32(0))
+
+    def near(self, genome: Array, spans: Any, space: Space) -> ESState:
+        """A state that samples around a genome, with these step sizes."""
         mean, shown = unfolded(genome, space), min(self.population, max(_SHOWN_NUMBERS // space.size, 4))
-        first = jnp.broadcast_to(_FIRST_STEP if space.first_steps is None else space.first_steps, mean.shape)
+        first = jnp.broadcast_to(jnp.where(spans > 0, spans, jnp.max(jnp.asarray(spans))), mean.shape)
         logs = jnp.log(first).astype(space.dtype)
         return ESState(
             Population.unevaluated(jnp.broadcast_to(genome, (shown, space.size))),
@@ -106,7 +112,7 @@ class ES(FollowsMean):
             logs - jnp.mean(logs),
             StepSize.start(jnp.exp(jnp.mean(logs))),
             self.optimizer and self.optimizer.init(space.decode(genome)),
-            jnp.int32(0),
+            jnp.int32(1),
         )
 
     def propose(self, state: ESState, tally: Tally, key: Array, evaluator: Evaluator) -> Request:
@@ -135,8 +141,10 @@ class ES(FollowsMean):
         space, (seed, shown), probes = evaluator.space, request.notes, self._probes(evaluator)
         readings = Readings.of(outcome.costs[:probes], outcome.costs[probes:])
         slope, bend = self._sums(seed, readings, probes // 2, evaluator)
-        step_size, moves = state.step_size.after(readings, self.optimizer is None, space.is_open)
-        move, optimizer = self._move(state, slope, space)
+        step_size, moves = state.step_size.after(
+            readings, space.size, evaluator.noisy, _LONGEST_OPEN_STEP if space.is_open else 0.25
+        )
+        move, optimizer = self._move(state, slope, len(readings.slopes), space)
         mean = state.mean + jnp.where(moves, move, 0)
         mean = mean if space.is_open else jnp.clip(mean, -MARGIN, 1 + MARGIN)
         average = state.average + (mean - state.average) / step_size.window
@@ -189,11 +197,11 @@ class ES(FollowsMean):
             return add((zeros, zeros), jnp.int32(0))[0]
         return lax.scan(add, (zeros, zeros), np.arange(0, count, rows, dtype=np.int32))[0]
 
-    def _move(self, state: ESState, slope: Array, space: Space) -> tuple[Array, Any]:
+    def _move(self, state: ESState, slope: Array, pairs: int, space: Space) -> tuple[Array, Any]:
         """The change of the mean, and the optimiser's next state."""
         steps = _steps(state, space)
         if self.optimizer is None:
-            return -_LEARNING_RATE * state.step_size.haste * steps * slope, None
+            return -state.step_size.move(pairs) * steps * slope, None
         genome = folded(state.mean, space)
         units = space.units(genome)
         units = jnp.where(units == 0, 1, units)
@@ -202,7 +210,8 @@ class ES(FollowsMean):
         updates, optimizer = self.optimizer.update(
             space.shaped(gradient), state.optimizer, space.decode(genome)
         )
-        return state.step_size.pace * space.flat(updates) / units * space.free, optimizer
+        pace = state.step_size.size / state.step_size.largest
+        return pace * space.flat(updates) / units * space.free, optimizer
 
 
 def _steps(state: ESState, space: Space) -> Array:

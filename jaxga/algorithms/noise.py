@@ -1,6 +1,6 @@
 """Following the mean of a distribution through noise, and telling when further effort would not pay."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +10,7 @@ from jaxga.core.evaluator import Evaluator, Tally
 from jaxga.core.method import Method
 from jaxga.core.observation import Observation, rounding
 from jaxga.core.population import Population
+from jaxga.core.ranking import median
 from jaxga.core.request import Outcome, Request
 from jaxga.core.rule import Reason, Rule
 from jaxga.pytree import Module, select
@@ -19,7 +20,8 @@ from jaxga.stop.converged import FLAT_LANDSCAPE
 _FIRST_ROUND = 10  # generations
 _GROWTH, _GROWTH_IF_STUCK = 1.15, 2.0  # of a round's length
 _LONGEST_ROUND = 2.0**28
-_MEASURING_SHARE = 1 / 5  # of a round's steps, at most
+# Of a round's steps, at most. The larger share applies if the last comparison showed no clear gain.
+_COMPARING_SHARE, _COMPARING_SHARE_IF_STUCK = 1 / 10, 1 / 5
 _AVERAGED_SHARE = 1 / 5  # of a round, over which the centre is averaged
 _SIGNIFICANT, _OBVIOUS = 2.0, 3.5  # in standard errors
 # These are in standard deviations of the noise. If the error falls as 1/n or as 1/sqrt(n), then all that is
@@ -31,6 +33,8 @@ _EVALUATIONS_PER_GENE = 30  # a shorter round could show little gain even far fr
 
 class FollowsMean(Method):
     """An algorithm that samples around a centre, and so need not trust any single value."""
+
+    averages: ClassVar[bool] = False  # its centre is an average over time already
 
     def specialize(self, evaluator: Evaluator) -> Any:
         plain = evaluator.space.is_real and evaluator.constraints is None and not evaluator.is_former
@@ -81,8 +85,8 @@ class Comparison(Module):
             jnp.stack([mean(self.costs[0], own), mean(self.costs[1], other)]),
             mean(self.squared_gain, (other - own) ** 2),
             blocks,
-            blended(self.median, _median(own)),
-            blended(self.deviation, _median(jnp.abs(jnp.diff(own))) / 0.954),
+            blended(self.median, median(own)),
+            blended(self.deviation, median(jnp.abs(jnp.diff(own))) / 0.954),
         )
 
     @property
@@ -112,6 +116,7 @@ class NoiseState(Module):
     length: Array  # the engine's steps in this round
     quiet: Array  # rounds in a row that have gained next to nothing
     deviation: Array
+    is_stuck: Array
     is_informative: Array  # some points have proved better than others
 
     @property
@@ -170,7 +175,19 @@ class UnderNoise(Method):
             (zero + _FIRST_ROUND * generations).astype(np.int32),
         )
         none, blank = jnp.int32(0), Comparison.blank(centre.dtype)
-        return NoiseState(engine, centre, incumbent, blank, zero, none, length, none, zero, jnp.bool_(False))
+        return NoiseState(
+            engine,
+            centre,
+            incumbent,
+            blank,
+            zero,
+            none,
+            length,
+            none,
+            zero,
+            jnp.bool_(False),
+            jnp.bool_(False),
+        )
 
     def refreshed(
         self, state: NoiseState, tally: Tally, key: Array, evaluator: Evaluator
@@ -200,10 +217,12 @@ class UnderNoise(Method):
     ) -> NoiseState:
         engine, steps = self.engine.update(state.engine, request, outcome, tally, evaluator), state.steps + 1
         weight = jnp.minimum(1 / (_AVERAGED_SHARE * state.length), 1).astype(state.typical.dtype)
-        typical = _median(outcome.costs)
+        typical, centre = median(outcome.costs), self.engine.centre(engine)
         searched = state.replace(
             engine=engine,
-            candidate=state.candidate + weight * (self.engine.centre(engine) - state.candidate),
+            candidate=centre
+            if self.engine.averages
+            else state.candidate + weight * (centre - state.candidate),
             typical=jnp.where(
                 jnp.isfinite(typical), state.typical + weight * (typical - state.typical), state.typical
             ),
@@ -212,7 +231,8 @@ class UnderNoise(Method):
         # A block that the cap has cut short would count its missing points as failures.
         is_whole = outcome.spent == len(outcome.costs)
         compared = state.replace(comparison=state.comparison.after(outcome.costs), steps=steps)
-        is_over = (steps >= (1 + _MEASURING_SHARE) * state.length) | (compared.comparison.score > _OBVIOUS)
+        share = jnp.where(state.is_stuck, _COMPARING_SHARE_IF_STUCK, _COMPARING_SHARE)
+        is_over = (steps >= (1 + share) * state.length) | (compared.comparison.score > _OBVIOUS)
         compared = select(is_over, self._judged(compared, len(outcome.costs), evaluator), compared)
         return select(is_whole, select(state.is_comparing, compared, searched), state)
 
@@ -237,6 +257,7 @@ class UnderNoise(Method):
             ).astype(np.int32),
             (state.quiet + 1) * is_quiet,
             seen.deviation,
+            ~has_gained,
             state.is_informative
             | (jnp.abs(seen.score) > _OBVIOUS)
             | (is_quiet & (excess > seen.deviation / 2)),
@@ -253,7 +274,3 @@ class Resolved(Rule):
     def reasons(self) -> tuple[Reason, ...]:
         message = "Four times the effort gained less than the resolution, judged on fresh evaluations."
         return Reason("resolved", message, success=True, status=29), FLAT_LANDSCAPE
-
-
-def _median(values: Array) -> Array:
-    return jnp.sort(values)[(len(values) - 1) // 2]

@@ -1,20 +1,26 @@
 """How `ES` reads a generation's costs, and sets the size of its perturbations and of its moves by them."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from jaxga.core.ranking import median
 from jaxga.pytree import Module
 
-# The first generations only look for the right order of magnitude. They compare the rise that both sides of a
-# pair share with their difference. Below the first ratio the objective is nearly linear within a step, and
-# above the second a move would overshoot the minimum of a bowl.
-_TOO_SHORT, _TOO_LONG = 0.2, 16.0
-_JUMP, _MOST_JUMPS = 3.0, 20
-_ADAPTATION = 0.5  # the change of the logarithm of the pace in one window, if the signs all agree
-_SHORTEST_WINDOW, _LONGEST_WINDOW, _SHARE_OF_RUN = 4.0, 20.0, 0.1
-_CLEAR_SIGNAL, _NO_SIGNAL = 3.0, 1.5  # differences within pairs, in units of those that noise alone makes
-_MEMORY = 0.2  # the weight of a generation in the running measures of signal and noise
+# In a bowl, the rise that both sides of a pair share grows against their difference as the mean closes in.
+# These are that ratio, as shares of the one at which the mean's moves would lose as much as they gain.
+_TOO_SHORT, _BEST, _TOO_LONG, _FAR_TOO_LONG = 0.55, 0.65, 0.75, 2.0
+# Steps grow only while the pairs' rises are more alike than this share of their differences. On a rugged
+# objective, such as a network's, short-sighted tests would have them grow until the weights saturate.
+_REGULAR = 0.25
+_ADAPTATION, _LARGEST_FACTOR = 0.3, 3.0
+# The mean moves so many step sizes in each gene, with so many pairs. The longer move is for an objective whose
+# pairs' rises vary as much as their differences: such a rugged one has local minima to be left.
+_SHORTEST_MOVE, _LONGEST_MOVE, _USUAL_PAIRS = 0.25, 0.5, 30
+_AVERAGED_SHARE = 1 / 4  # of the generations since the steps were last much longer
+_PATIENCE = 25  # generations without a better value, after which noiseless steps are halved
+_CLEAR_SIGNAL, _NO_SIGNAL = 8.0, 1.5  # differences within pairs, in units of those that noise alone makes
+_BLIND_GROWTH, _MOST_BLIND_GROWTH = 1.1, 1e3
+_MEMORY = 0.1  # the weight of a generation in the running measures of signal and noise
 
 
 class Readings(Module):
@@ -24,99 +30,104 @@ class Readings(Module):
     bends: Array  # the centred rank of each pair's sum, likewise
     difference: Array  # the typical half difference within a pair
     rise: Array  # the typical distance of a pair's mean cost from the cost at the mean
+    irregularity: Array  # the typical distance of a pair's mean cost from those of the others
     noise: Array  # the half difference that noise alone makes, or 0
-    progress: Array  # 1 if the mean is better than the recent average, and -1 if it is worse
-    is_tied: Array  # most pairs show no difference at all
+    lowest: Array  # of the costs at the mean and the average
 
     @classmethod
     def of(cls, probes: Array, costs: Array) -> "Readings":
         """`probes` alternate between the mean and the average, and `costs` between the sides of each pair."""
         halves, sums = _difference(costs[::2], costs[1::2]) / 2, costs[::2] / 2 + costs[1::2] / 2
-        slopes = jnp.sign(halves) * (_ranks(jnp.abs(halves)) + 0.5)
         noise = jnp.zeros((), costs.dtype)
-        if len(probes) > 2:
-            noise = jnp.nan_to_num(jnp.mean(jnp.abs(_difference(probes[:2], probes[2:]))), posinf=0) * 0.42
+        if len(probes) > 2:  # the factor turns a mean difference into a median half difference
+            noise = 0.42 * jnp.nan_to_num(jnp.mean(jnp.abs(_difference(probes[:2], probes[2:]))), posinf=0)
         return cls(
-            _unit(slopes),
+            _unit(jnp.sign(halves) * (_ranks(jnp.abs(halves)) + 0.5)),
             _unit(_ranks(sums) - (len(sums) - 1) / 2),
-            _median(jnp.abs(halves)),
-            _median(jnp.abs(_difference(sums, probes[0]))),
+            median(jnp.abs(halves)),
+            median(jnp.abs(_difference(sums, probes[0]))),
+            median(jnp.abs(_difference(sums, median(sums)))),
             noise,
-            jnp.mean(jnp.sign(_difference(probes[1::2], probes[::2]))),
-            2 * jnp.sum(halves == 0) > len(halves),
+            jnp.min(probes),
         )
 
 
 class StepSize(Module):
-    """The mean speeds up while it beats its own recent average, and slows down while it only jitters."""
+    """Follows the distance to the minimum of a bowl. Elsewhere it stays as it is until progress ends.
 
-    size: Array  # of the perturbations
-    first: Array  # the size that the first generations have found
-    pace: Array  # the length of a move, relative to the first
-    window: Array  # the generations over which the mean is averaged
-    patience: Array  # a factor on the window, which grows as noise hides the progress
-    jumps: Array  # so far, with their direction as the sign
-    moves: Array  # so far
+    Long steps smooth a rugged objective and carry the mean out of its local minima. They also make the mean
+    jitter, which averaging removes.
+    """
+
+    size: Array
+    largest: Array
+    first: Array
+    age: Array  # about the generations since the steps were last much longer
+    record: Array
+    waited: Array  # generations since the last record
     signal: Array
+    rise: Array
     noise: Array
+    ruggedness: Array  # the recent ratio of the irregularity to the difference
 
     @classmethod
     def start(cls, size: Array) -> "StepSize":
-        one, zero = jnp.ones_like(size), jnp.zeros_like(size)
-        return cls(size, size, one, _SHORTEST_WINDOW * one, one, jnp.int32(0), jnp.int32(0), zero, zero)
+        zero = jnp.zeros_like(size)
+        return cls(size, size, size, zero, zero + jnp.inf, jnp.int32(0), zero, zero, zero, zero)
 
     @property
-    def haste(self) -> Array:
-        """The length of a move relative to the perturbations, which is 1 at first."""
-        return self.pace * self.first / self.size
+    def window(self) -> Array:
+        """The generations over which the mean is averaged."""
+        return jnp.maximum(_AVERAGED_SHARE * self.age, 2)
 
-    def more_patient(self) -> "StepSize":
-        return self.replace(patience=self.patience * 2**0.5)
+    def move(self, pairs: int) -> Array:
+        """How far the mean moves in each gene, in step sizes. More pairs make its direction more certain."""
+        usual = jnp.clip(_LONGEST_MOVE * self.ruggedness, _SHORTEST_MOVE, _LONGEST_MOVE)
+        return jnp.minimum(usual * (pairs / _USUAL_PAIRS) ** 0.5, 1)
 
-    def after(self, seen: Readings, may_hurry: bool, is_open: bool) -> tuple["StepSize", Array]:
-        """The next step size, and whether this generation's was good enough for the mean to move."""
-        jump = self._jump(seen)
-        jumped = self.size * _JUMP ** jump.astype(self.size.dtype)
-        jumped = jumped if is_open else jnp.minimum(jumped, 0.25)
-        moves = (jump == 0) | (jumped == self.size)
-        adapted = self._adapted(seen, may_hurry, is_open)
-        searching = self.replace(size=jumped, first=jumped, jumps=self.jumps + jump)
-        return StepSize(
-            *(
-                jnp.where(moves, a, b)
-                for a, b in zip(vars(adapted).values(), vars(searching).values(), strict=True)
-            )
-        ), moves
+    def after_stall(self) -> "StepSize":
+        """Under noise, short steps would lose the signal. They must still shrink, since they smooth."""
+        factor = jnp.where(self.signal > _CLEAR_SIGNAL * self.noise, 0.5, 0.85)
+        return self.replace(size=self.size * jnp.where(self.noise > 0, factor, 0.7))
 
-    def _jump(self, seen: Readings) -> Array:
-        is_short = (seen.rise < _TOO_SHORT * seen.difference) | (seen.is_tied & (seen.rise == 0))
-        is_long = (seen.rise > _TOO_LONG * seen.difference) | (seen.rise == jnp.inf)
-        jump = is_short.astype(np.int32) - is_long
-        goes_on = (self.moves == 0) & (jump * self.jumps >= 0) & (jnp.abs(self.jumps) < _MOST_JUMPS)
-        return jump * goes_on
-
-    def _adapted(self, seen: Readings, may_hurry: bool, is_open: bool) -> "StepSize":
-        moves = (self.moves + 1).astype(self.size.dtype)
-        window = self.patience * jnp.clip(_SHARE_OF_RUN * moves, _SHORTEST_WINDOW, _LONGEST_WINDOW)
-        weight = jnp.maximum(_MEMORY, 1 / moves)
-        signal = self.signal + weight * (jnp.nan_to_num(seen.difference, posinf=0) - self.signal)
-        noise = self.noise + weight * (seen.noise - self.noise)
-        pace = self.pace * jnp.exp(_ADAPTATION / window * seen.progress)
-        pace = pace if may_hurry else jnp.minimum(pace, 1)
-
-        # Smaller perturbations would lose the signal in the noise, so there they shrink far more slowly than
-        # the moves. They must still shrink, since a wide one sees a smoothed objective.
-        is_clear = (signal > _CLEAR_SIGNAL * noise) & ~seen.is_tied
-        shrunk = self.size * jnp.where(is_clear, jnp.exp(-_ADAPTATION / window), (pace / self.pace) ** 0.25)
-        is_blind = (signal <= _NO_SIGNAL * noise) & (seen.rise <= 2 * _NO_SIGNAL * noise) & (pace > 0.1)
-        size = jnp.maximum(
-            jnp.where(is_blind, self.size * jnp.exp(_ADAPTATION / window), shrunk), pace * self.first
+    def after(self, seen: Readings, genes: int, is_noisy: bool, limit: float) -> tuple["StepSize", Array]:
+        """The next step size, and whether this generation's was short enough for the mean to move."""
+        pairs = len(seen.slopes)
+        # A median difference is two thirds of a standard deviation.
+        balance = 1.5 * pairs**0.5 / self.move(pairs) * genes / (genes + pairs)
+        share = jnp.where(
+            seen.rise == jnp.inf, jnp.inf, jnp.nan_to_num(seen.rise / seen.difference / balance)
         )
-        if not is_open:
-            size, pace = jnp.minimum(size, 0.25), jnp.minimum(pace, 0.25 / self.first)
-        return StepSize(
-            size, self.first, pace, window, self.patience, self.jumps, self.moves + 1, signal, noise
+        weight = jnp.maximum(_MEMORY, 1 / (self.age + 1))
+        irregular = jnp.minimum(jnp.nan_to_num(seen.irregularity / seen.difference), 2)
+        ruggedness = self.ruggedness + weight * (irregular - self.ruggedness)
+        is_short = (share < _TOO_SHORT) & (jnp.maximum(irregular, ruggedness) <= _REGULAR)
+        is_far_too_long = share > _FAR_TOO_LONG
+        factor = jnp.where(is_short | (share > _TOO_LONG), (_BEST / share) ** _ADAPTATION, 1)
+        factor = jnp.clip(jnp.where(is_far_too_long, 0, factor), 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
+
+        signal, rise, noise = (
+            before + weight * (jnp.nan_to_num(now, posinf=0) - before)
+            for before, now in [
+                (self.signal, seen.difference),
+                (self.rise, seen.rise),
+                (self.noise, seen.noise),
+            ]
         )
+        is_blind = (jnp.maximum(signal, rise / 2) < _NO_SIGNAL * noise) & (
+            self.size < _MOST_BLIND_GROWTH * self.first
+        )
+        factor = jnp.where(is_blind, _BLIND_GROWTH, factor)
+
+        has_gained = seen.lowest < self.record - jnp.nan_to_num(seen.difference, posinf=0) / 100
+        waited = jnp.where(has_gained | is_noisy, 0, self.waited + 1)
+        size = jnp.minimum(self.size * jnp.where(waited >= _PATIENCE, 0.5, factor), limit)
+        age = (self.age + 1) * jnp.minimum(size / self.size, 1) ** 2
+        record = jnp.where(has_gained, seen.lowest, self.record)
+        largest = jnp.where(is_far_too_long & (self.age < 1), size, jnp.maximum(self.largest, size))
+        return StepSize(
+            size, largest, self.first, age, record, waited % _PATIENCE, signal, rise, noise, ruggedness
+        ), ~is_far_too_long
 
 
 def _difference(first: Array, second: Array) -> Array:
@@ -132,10 +143,6 @@ def _ranks(values: Array) -> Array:
         for side in ("left", "right")
     )
     return (low + high - 1).astype(values.dtype) / 2
-
-
-def _median(values: Array) -> Array:
-    return jnp.sort(values)[(len(values) - 1) // 2]
 
 
 def _unit(weights: Array) -> Array:

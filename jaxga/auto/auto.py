@@ -28,6 +28,7 @@ from jaxga.auto.parallel.wide import WideRestarts
 from jaxga.auto.parallel.workers import ParallelRestarts
 from jaxga.auto.restart import Stages
 from jaxga.auto.retest import Retest
+from jaxga.auto.roam import Roam
 from jaxga.auto.scan import Scan, WideScan
 from jaxga.auto.stage import Stage
 from jaxga.auto.sweep import Sweep
@@ -146,11 +147,19 @@ def _is_large(evaluator: Evaluator) -> bool:
 
 
 def _for_noise(space: Space, workers: int) -> Algorithm:
-    """A step has a multiple of `workers` points, in pairs."""
-    unit = workers * (1 + workers % 2)
     if space.size <= _MOST_NOISY_FULL_GENES:
-        return CMA(unit * -(-default_block(space) // unit))
-    return ES(unit * -(-ES().population // unit))
+        return CMA(_rounded_up(default_block(space), workers))
+    return _strategy(workers)
+
+
+def _strategy(workers: int) -> ES:
+    return ES(_rounded_up(ES().population, workers))
+
+
+def _rounded_up(points: int, workers: int) -> int:
+    """To whole rounds of the workers, and to pairs."""
+    unit = workers * (1 + workers % 2)
+    return unit * -(-points // unit)
 
 
 def is_wide_in(settings: dict[str, str]) -> bool:
@@ -219,6 +228,8 @@ def recipe(evaluator: Evaluator, workers: int = 1, wide_lines: bool = False) -> 
         descent is None and expensive
     ):  # a round basin takes about two iterations per gene, and a curved one ten
         stages["bfgs"] = Descend(BFGS(50 + 20 * size, differences, _OVERTIME), expensive=True)
+    if "sweep" in stages:
+        stages["roam"] = Roam(_strategy(workers))
     if uses_sqp:
         stages["sqp"] = Descend(
             SQP(100 + 20 * size, differences).specialize(evaluator),

@@ -18,7 +18,9 @@ from jaxga.spaces import Space
 from jaxga.stop.converged import confirming_width
 
 _REACH = 20  # the longest move, in the distances between a parabola's points
+_ACCURACY = 0.15  # of a predicted gain that counts as having come true
 _TRUST_MEMORY, _LEAST_TRUST = 0.15, 0.4
+_TRIAL_PASSES = 2
 _MOST_PASSES = 40
 _SLOW, _SLOW_PASSES = (
     0.9,
@@ -112,12 +114,12 @@ class Sweep(Stage):
         space, (genes, here, offsets), cost = evaluator.space, request.notes, outcome.costs[0]
         error, gain = 2 * rounding(state.point.costs), state.point.costs - cost
         accepted = gain >= -error
-        came_true = jnp.abs(gain - state.predicted) <= state.predicted / 2 + error
+        came_true = jnp.abs(gain - state.predicted) <= _ACCURACY * state.predicted + error
         moves, predicted, spans = _parabolas(offsets, outcome.costs[1:].reshape(2, -1) - cost, error)
+        stride, steps = self._layout(space)[1], state.steps + 1
         moves = space.clip(here + moves) - here
         is_flat = jnp.all((outcome.costs == cost) | ~jnp.asarray(request.valid))
         point = select(accepted, Population(state.trial, cost), state.point)
-        stride, steps = self._layout(space)[1], state.steps + 1
 
         has_passed, pass_gain = steps % stride == 0, state.pass_start - point.costs
         slow = jnp.where(has_passed, (state.slow + 1) * (pass_gain > _SLOW * state.pass_gain), state.slow)
@@ -142,10 +144,15 @@ class Sweep(Stage):
     def conclude(
         self, state: SweepState, findings: Findings, best: Best, evaluator: Evaluator
     ) -> tuple[SweepState, Findings]:
-        start, has_passed = findings.start_point, state.steps >= self._layout(evaluator.space)[1]
+        start = findings.start_point
         # A population changes all genes at once, so its steps must be shorter than those along single genes.
-        spans = jnp.where(has_passed, state.spans / evaluator.space.size**0.5, start.spans)
-        start = start.replace(genome=best.genome, cost=best.cost, spans=spans)
+        spans = state.spans / evaluator.space.size**0.5
+        refined = start.replace(genome=best.genome, cost=best.cost, spans=spans)
+        # Greedy moves on a rugged objective lead into traps, so they are not kept.
+        has_failed = (state.trust < 2 * _LEAST_TRUST) & (
+            state.steps <= _TRIAL_PASSES * self._layout(evaluator.space)[1]
+        )
+        start = select(has_failed, start.replace(multimodal=jnp.bool_(True)), refined)
         return state, findings.with_best(best).replace(start_point=start)
 
 

@@ -28,3 +28,8 @@ def violation_in(cost: Array) -> Array:
     """The scaled violation for which a cost stands."""
     root = compute_once(cost / _scales(cost)[1])  # or XLA takes the powers first, which overflow
     return jnp.where(is_feasible(cost), 0, root**8)
+
+
+def median(values: Array) -> Array:
+    """The lower of two middle values, so that infinite ones need no arithmetic."""
+    return jnp.sort(values)[(len(values) - 1) // 2]

@@ -1,6 +1,5 @@
 """Working out how well the data determine the parameters of a least-squares fit."""
 
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array

@@ -10,7 +10,7 @@ from jaxga.checks import is_traced
 from jaxga.spaces.variable import Variable, as_array
 
 _FEW = 32  # variables; so few are taken for parameters with units of their own, and more for weights
-_SHARE_OF_PARAMETER, _SHARE_OF_WEIGHTS = 0.5, 0.25
+_SHARE_OF_PARAMETER, _SHARE_OF_WEIGHTS = 0.5, 0.6
 _ZERO_WEIGHTS = 0.4  # the size that is assumed for weights that are all zero
 _OTHER_UNITS = 100  # an array that differs from the typical size by this factor keeps its own
 

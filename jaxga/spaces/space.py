@@ -15,7 +15,7 @@ from jaxga.spaces.real import Real
 from jaxga.spaces.unbounded import FIRST_STEP, Unbounded
 from jaxga.spaces.variable import Variable, substitute
 
-_RESTART_SPREAD = 4  # first steps; without a box, a restart begins about as far from x0 as x0 is from zero
+_RESTART_SPREAD = 2  # first steps; without a box, a restart begins about as far from x0 as x0 is from zero
 
 
 class Space(Module):

@@ -147,6 +147,7 @@ CASES = {
     "ask_tell": Case(ask_tell, DE_STEP, ":rastrigin"),
     "GA": using(algorithms.GA()),
     "CMA": using(algorithms.CMA()),
+    "ES": using(algorithms.ES()),
     "DE": using(algorithms.DE()),
     "Restarts": using(algorithms.Restarts(algorithms.GA())),
     "NSGA2": Case(partial(pareto, algorithm=algorithms.NSGA2())),

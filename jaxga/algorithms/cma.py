@@ -1,14 +1,14 @@
 """Covariance matrix adaptation, in the matrix form of Beyer and Sendhoff (2017)."""
 
 import math
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga.algorithms.blocks import MOST_TRIPLINGS, default_block
+from jaxga.algorithms.blocks import MOST_TRIPLINGS, default_block, more_blocks
 from jaxga.algorithms.large_cma import MEMORY, LargeCMA
 from jaxga.algorithms.noise import FollowsMean
 from jaxga.checks import check_number, check_size
@@ -23,6 +23,7 @@ from jaxga.spaces.folding import MARGIN, fold, unfold
 from jaxga.stop import Converged, Rule
 
 MAX_GENES = 2_000  # the state holds two square matrices of this size
+_WIDENING = 5
 
 
 class CMAState(Module):
@@ -73,6 +74,8 @@ class CMA(FollowsMean):
     scale: Scalar = 0.25
     covariance: str | None = added_option()
 
+    _trust: ClassVar[float] = 1  # the covariance learns as if a generation had `blocks ** _trust` blocks
+
     def __post_init__(self) -> None:
         if self.block is not None:
             check_size("block", self.block, low=4)
@@ -96,7 +99,10 @@ class CMA(FollowsMean):
                 f"a full covariance takes at most {MAX_GENES:,} variables, got {evaluator.space.size:,}; "
                 'use covariance="limited"'
             )
-        return super().specialize(evaluator)
+        chosen = super().specialize(evaluator)
+        if chosen is not self and type(self) is CMA:
+            return chosen.replace(engine=CautiousCMA(self.block, self.scale))
+        return chosen
 
     def block_size(self, space: Space) -> int:
         return self.block or default_block(space)
@@ -147,9 +153,12 @@ class CMA(FollowsMean):
         rows = jnp.nan_to_num(state.factor / _lengths(state.factor)[:, None], posinf=0, neginf=0)
         return jnp.max(jnp.abs(jnp.triu(_product(rows, rows.T), 1)))
 
-    def with_more_samples(self, state: CMAState, is_too_narrow: Array) -> CMAState:
-        factor = jnp.where(is_too_narrow, 2, 1) * state.factor
-        return state.replace(blocks=state.blocks + (state.blocks + 1) // 2, factor=factor)
+    def with_more_samples(self, state: CMAState) -> CMAState:
+        # Noise lets the distribution shrink at random in directions where it can no longer see any slope.
+        # Those that were wide enough soon shrink back.
+        factor = _WIDENING * state.factor
+        factor /= jnp.maximum(2 * _lengths(factor), 1)[:, None]
+        return state.replace(blocks=more_blocks(state.blocks), factor=factor)
 
     def refreshed(self, state: Any, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[Any, Tally]:
         return state, tally
@@ -189,7 +198,7 @@ class CMA(FollowsMean):
             filled=state.filled + 1,
             at_start=jnp.bool_(False),
         )
-        rates = _Rates(len(costs), space.size, state.blocks.astype(space.dtype))
+        rates = _Rates(len(costs), space.size, state.blocks.astype(space.dtype), self._trust)
         return select(state.filled == state.blocks, _next_generation(state, rates), state)
 
     def weights(
@@ -197,7 +206,7 @@ class CMA(FollowsMean):
     ) -> tuple[Array, Array]:
         """Of each point of a block, in the update of the mean and in that of the factor."""
         normals, _, positions, _ = offspring
-        rates = _Rates(len(normals), space.size, state.blocks.astype(space.dtype))
+        rates = _Rates(len(normals), space.size, state.blocks.astype(space.dtype), self._trust)
         # A point outside the box is ranked lower. Otherwise the population would drift onto the plateau
         # there.
         beyond = jnp.abs(positions - jnp.clip(positions, -MARGIN, 1 + MARGIN))
@@ -219,10 +228,16 @@ class CMA(FollowsMean):
         return jnp.concatenate([self.centre(state)[None], state.population.genomes])
 
 
+class CautiousCMA(CMA):
+    """Under noise, further blocks mostly average it out. Learning faster for them would ruin the covariance."""
+
+    _trust: ClassVar[float] = 0.35
+
+
 class _Rates:
     """The learning rates for a generation of `blocks` separately ranked blocks."""
 
-    def __init__(self, block: int, size: int, blocks: Array) -> None:
+    def __init__(self, block: int, size: int, blocks: Array, trust: float = 1) -> None:
         merit = math.log((block + 1) / 2) - np.log(np.arange(1, block + 1))
         good, bad = np.maximum(merit, 0), np.maximum(-merit, 0)
         good, bad = good / good.sum(), bad / bad.sum()
@@ -236,6 +251,8 @@ class _Rates:
         boost = 1 / blocks
         self.damping = 1 + self.path + 2 * jnp.maximum(jnp.sqrt((mass - 1) / (size + 1)) - 1, 0)
         self.damping *= 1 - 0.3 * boost
+        if trust != 1:
+            mass, boost = mass * blocks ** (trust - 1), blocks**-trust
         self.rank_one = 2 / ((size + 1.3) ** 2 + mass)
         usual = 2 * (mass - 1.75 + 1 / mass) / ((size + 2) ** 2 + mass)
         self.rank_many = jnp.minimum((1 + boost) * usual, 1 - self.rank_one)

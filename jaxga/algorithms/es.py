@@ -90,7 +90,7 @@ class ES(FollowsMean):
     def finalists(self, state: ESState) -> Array:
         return state.population.genomes[1::-1]
 
-    def with_more_samples(self, state: ESState, is_too_narrow: Array) -> ESState:
+    def with_more_samples(self, state: ESState) -> ESState:
         return state.replace(step_size=state.step_size.after_stall())
 
     def refreshed(self, state: ESState, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[Any, Tally]:
@@ -201,7 +201,7 @@ class ES(FollowsMean):
         """The change of the mean, and the optimiser's next state."""
         steps = _steps(state, space)
         if self.optimizer is None:
-            return -state.step_size.move(pairs) * steps * slope, None
+            return -state.step_size.move(pairs, space.size) * steps * slope, None
         genome = folded(state.mean, space)
         units = space.units(genome)
         units = jnp.where(units == 0, 1, units)

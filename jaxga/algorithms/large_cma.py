@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxga import random
-from jaxga.algorithms.blocks import MOST_TRIPLINGS, default_block
+from jaxga.algorithms.blocks import MOST_TRIPLINGS, default_block, more_blocks
 from jaxga.algorithms.noise import FollowsMean
 from jaxga.core.evaluator import Evaluator, Tally
 from jaxga.core.population import Population, take
@@ -104,9 +104,9 @@ class LargeCMA(FollowsMean):
     def finalists(self, state: LargeCMAState) -> Array:
         return jnp.concatenate([state.centre[None], state.population.genomes])
 
-    def with_more_samples(self, state: LargeCMAState, is_too_narrow: Array) -> LargeCMAState:
-        steps = jnp.where(is_too_narrow, 2 * state.steps, state.steps)
-        return state.replace(blocks=state.blocks + (state.blocks + 1) // 2, steps=steps)
+    def with_more_samples(self, state: LargeCMAState) -> LargeCMAState:
+        """Noise lets the steps shrink at random, so they are lengthened too."""
+        return state.replace(blocks=more_blocks(state.blocks), steps=2 * state.steps)
 
     def refreshed(self, state: Any, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[Any, Tally]:
         return state, tally

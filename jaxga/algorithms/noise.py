@@ -13,7 +13,7 @@ from jaxga.core.population import Population
 from jaxga.core.ranking import median
 from jaxga.core.request import Outcome, Request
 from jaxga.core.rule import Reason, Rule
-from jaxga.pytree import Module, select
+from jaxga.pytree import Count, Module, select
 from jaxga.spaces import Space
 from jaxga.stop.converged import FLAT_LANDSCAPE
 
@@ -27,8 +27,9 @@ _SIGNIFICANT, _OBVIOUS = 2.0, 3.5  # in standard errors
 # These are in standard deviations of the noise. If the error falls as 1/n or as 1/sqrt(n), then all that is
 # left to gain is 1 or 2.4 times the gain from the last doubling of n.
 _UNRESOLVED, _SMALL_GAIN = 0.5, 0.2
-_QUIET_ROUNDS = 2
-_EVALUATIONS_PER_GENE = 30  # a shorter round could show little gain even far from the optimum
+# A round that is shorter than this many evaluations for each pair of genes may gain little only because it
+# crawls along a valley. Beyond some genes, each is counted with only so many others.
+_EVALUATIONS_PER_PAIR, _PARTNERS = 200, 10
 
 
 class FollowsMean(Method):
@@ -44,8 +45,8 @@ class FollowsMean(Method):
         """The genome at the centre of the distribution."""
         raise NotImplementedError
 
-    def with_more_samples(self, state: Any, is_too_narrow: Array) -> Any:
-        """The state that spends more on each move. `is_too_narrow` says that its points hardly differ."""
+    def with_more_samples(self, state: Any) -> Any:
+        """The state that spends more on each move."""
         raise NotImplementedError
 
 
@@ -112,6 +113,7 @@ class NoiseState(Module):
     incumbent: Population
     comparison: Comparison
     typical: Array  # the mean over this round of the median cost of the engine's points
+    first: Array  # that of its first points
     steps: Array  # in this round, with those of the comparison at its end
     length: Array  # the engine's steps in this round
     quiet: Array  # rounds in a row that have gained next to nothing
@@ -158,7 +160,7 @@ class UnderNoise(Method):
             "unresolved": unresolved,
             "resolution": unresolved / 4,  # restarts agree within three of these
             "descended": state.is_informative,
-            "resolved": state.quiet >= _QUIET_ROUNDS,
+            "quiet_rounds": state.quiet,
         }
 
     def init(self, key: Array, space: Space) -> NoiseState:
@@ -181,6 +183,7 @@ class UnderNoise(Method):
             incumbent,
             blank,
             zero,
+            zero + jnp.inf,
             none,
             length,
             none,
@@ -226,6 +229,7 @@ class UnderNoise(Method):
             typical=jnp.where(
                 jnp.isfinite(typical), state.typical + weight * (typical - state.typical), state.typical
             ),
+            first=jnp.where(jnp.isfinite(state.first), state.first, typical),
             steps=steps,
         )
         # A block that the cap has cut short would count its missing points as failures.
@@ -241,36 +245,50 @@ class UnderNoise(Method):
         seen, length = state.comparison, state.length.astype(state.typical.dtype)
         has_gained, has_lost = seen.score > _SIGNIFICANT, seen.score < -_SIGNIFICANT
         costs = jnp.where(seen.finite > 0, seen.costs, jnp.inf)
-        is_small = jnp.abs(seen.gain) + seen.error <= _SMALL_GAIN * seen.deviation + rounding(costs[0])
-        is_quiet = is_small & ~has_gained & (length * block >= _EVALUATIONS_PER_GENE * evaluator.space.size)
+        # Noise that fades at the optimum leaves that of the rounded genes.
+        descent, eps = jnp.nan_to_num(state.first - seen.median, posinf=0), float(jnp.finfo(costs.dtype).eps)
+        deviation = jnp.maximum(seen.deviation, max(eps**1.5, 1e-14) * descent)
+        is_small = jnp.abs(seen.gain) + seen.error <= _SMALL_GAIN * deviation + rounding(costs[0])
+        size = evaluator.space.size
+        is_quiet = (
+            is_small
+            & ~has_gained
+            & (length * block >= float(_EVALUATIONS_PER_PAIR * size * min(size, _PARTNERS)))
+        )
         excess = state.typical - seen.median  # how much worse the engine's points are than their centre
-        is_too_narrow = (excess < seen.deviation / 2) & (not evaluator.shares_noise)
+        # An incumbent that a quiet round has not clearly beaten stays, so that small gains add up.
+        stays = has_lost | is_quiet
         return NoiseState(
-            select(has_gained, state.engine, self.engine.with_more_samples(state.engine, is_too_narrow)),
+            select(has_gained, state.engine, self.engine.with_more_samples(state.engine)),
             state.candidate,
-            select(has_lost, state.incumbent.replace(costs=costs[1]), Population(state.candidate, costs[0])),
+            select(stays, state.incumbent.replace(costs=costs[1]), Population(state.candidate, costs[0])),
             Comparison.blank(costs.dtype),
             state.typical,
+            state.first,
             jnp.int32(0),
             jnp.minimum(
                 jnp.ceil(length * jnp.where(has_gained, _GROWTH, _GROWTH_IF_STUCK)), _LONGEST_ROUND
             ).astype(np.int32),
             (state.quiet + 1) * is_quiet,
-            seen.deviation,
+            deviation,
             ~has_gained,
             state.is_informative
             | (jnp.abs(seen.score) > _OBVIOUS)
-            | (is_quiet & (excess > seen.deviation / 2)),
+            | (is_quiet & (jnp.maximum(2 * excess, descent / 2) > deviation)),
         )
 
 
 class Resolved(Rule):
-    """Stop when two doublings of the effort in a row have gained next to nothing, on fresh evaluations."""
+    """Stop when so many doublings of the effort have gained next to nothing, on fresh evaluations."""
+
+    rounds: Count = 3
 
     def update(self, state: Any, seen: Observation) -> tuple[Any, Any]:
-        return state, seen.signals["resolved"] * jnp.where(seen.signals["descended"], 1, 2)
+        return state, (seen.signals["quiet_rounds"] >= self.rounds) * jnp.where(
+            seen.signals["descended"], 1, 2
+        )
 
     @property
     def reasons(self) -> tuple[Reason, ...]:
-        message = "Four times the effort gained less than the resolution, judged on fresh evaluations."
+        message = "Several times the effort gained less than the resolution, judged on fresh evaluations."
         return Reason("resolved", message, success=True, status=29), FLAT_LANDSCAPE

@@ -18,9 +18,10 @@ _ADAPTATION, _LARGEST_FACTOR = 0.3, 3.0
 _SHORTEST_MOVE, _LONGEST_MOVE, _USUAL_PAIRS = 0.25, 0.5, 30
 _AVERAGED_SHARE = 1 / 4  # of the generations since the steps were last much longer
 _PATIENCE = 25  # generations without a better value, after which noiseless steps are halved
-_CLEAR_SIGNAL, _NO_SIGNAL = 8.0, 1.5  # differences within pairs, in units of those that noise alone makes
+# Differences within pairs, in units of those that noise alone makes.
+_CLEAR_SIGNAL, _WEAK_SIGNAL, _NO_SIGNAL = 8.0, 3.0, 1.5
 _BLIND_GROWTH, _MOST_BLIND_GROWTH = 1.1, 1e3
-_MEMORY = 0.1  # the weight of a generation in the running measures of signal and noise
+_MEMORY = 0.05  # the weight of a generation in the running measures of signal and noise
 
 
 class Readings(Module):
@@ -80,8 +81,18 @@ class StepSize(Module):
         """The generations over which the mean is averaged."""
         return jnp.maximum(_AVERAGED_SHARE * self.age, 2)
 
-    def move(self, pairs: int) -> Array:
-        """How far the mean moves in each gene, in step sizes. More pairs make its direction more certain."""
+    def move(self, pairs: int, genes: int) -> Array:
+        """How far the mean moves in each gene, in step sizes. Where noise keeps those long, it moves less."""
+        certainty = jnp.maximum(1 - (self.noise / self.signal) ** 2, 0.25)
+        most = _BEST * _balance(pairs, genes) * self.signal / self.rise * certainty
+        return jnp.fmin(self._usual_move(pairs), jnp.where(self._is_noisy, most, jnp.inf))
+
+    @property
+    def _is_noisy(self) -> Array:
+        return self.signal < _WEAK_SIGNAL * self.noise
+
+    def _usual_move(self, pairs: int) -> Array:
+        """More pairs make the direction more certain."""
         usual = jnp.clip(_LONGEST_MOVE * self.ruggedness, _SHORTEST_MOVE, _LONGEST_MOVE)
         return jnp.minimum(usual * (pairs / _USUAL_PAIRS) ** 0.5, 1)
 
@@ -93,8 +104,7 @@ class StepSize(Module):
     def after(self, seen: Readings, genes: int, is_noisy: bool, limit: float) -> tuple["StepSize", Array]:
         """The next step size, and whether this generation's was short enough for the mean to move."""
         pairs = len(seen.slopes)
-        # A median difference is two thirds of a standard deviation.
-        balance = 1.5 * pairs**0.5 / self.move(pairs) * genes / (genes + pairs)
+        balance = _balance(pairs, genes) / self._usual_move(pairs)
         share = jnp.where(
             seen.rise == jnp.inf, jnp.inf, jnp.nan_to_num(seen.rise / seen.difference / balance)
         )
@@ -102,8 +112,10 @@ class StepSize(Module):
         irregular = jnp.minimum(jnp.nan_to_num(seen.irregularity / seen.difference), 2)
         ruggedness = self.ruggedness + weight * (irregular - self.ruggedness)
         is_short = (share < _TOO_SHORT) & (jnp.maximum(irregular, ruggedness) <= _REGULAR)
-        is_far_too_long = share > _FAR_TOO_LONG
-        factor = jnp.where(is_short | (share > _TOO_LONG), (_BEST / share) ** _ADAPTATION, 1)
+        is_far_too_long = (share > _FAR_TOO_LONG) & (~self._is_noisy | (share == jnp.inf))
+        factor = jnp.where(
+            is_short | ((share > _TOO_LONG) & ~self._is_noisy), (_BEST / share) ** _ADAPTATION, 1
+        )
         factor = jnp.clip(jnp.where(is_far_too_long, 0, factor), 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
 
         signal, rise, noise = (
@@ -128,6 +140,12 @@ class StepSize(Module):
         return StepSize(
             size, largest, self.first, age, record, waited % _PATIENCE, signal, rise, noise, ruggedness
         ), ~is_far_too_long
+
+
+def _balance(pairs: int, genes: int) -> float:
+    """The ratio of the rise to the difference at which a move of one step size gains nothing in a bowl."""
+    # A median difference is two thirds of a standard deviation.
+    return 1.5 * pairs**0.5 * genes / (genes + pairs)
 
 
 def _difference(first: Array, second: Array) -> Array:

@@ -8,6 +8,7 @@ from jaxga.algorithms.de import DE, GenerationalDE
 from jaxga.algorithms.es import ES
 from jaxga.algorithms.ga import GA
 from jaxga.algorithms.large_cma import MEMORY, LargeCMA
+from jaxga.algorithms.noise import Resolved
 from jaxga.algorithms.restarts import Restarts
 from jaxga.auto import screening
 from jaxga.auto.anneal import Anneal
@@ -70,6 +71,7 @@ _OVERTIME = 8
 _MOST_BLOCKS = 27  # in one wide step of a restart; CMA's population is that large after three triplings
 _WIDE_MEMBERS = 256  # in a wide step of a search that has only one population
 _MOST_FULL_MEMORY_GENES = 64  # beyond this, a square matrix costs more than the memory of L-BFGS
+_QUIET_ROUNDS = 2  # end a noisy restart; fewer than for a single run, since another restart must agree
 _MOST_NOISY_FULL_GENES = 32  # beyond this, noise hides a basin's shape for longer than knowing it would save
 _MOST_LIMITED_MEMORY_GENES = 20_000  # beyond this, no run is long enough to learn a direction
 
@@ -104,9 +106,9 @@ class Auto(Algorithm):
             phases = FrontPhases.of(_scalarised_recipe(evaluator), workers, evaluator)
             return FrontRestarts(phases, self.confirmations)
         if _follows_mean(evaluator):
-            return Restarts(_for_noise(space, workers), confirmations=self.confirmations).specialize(
-                evaluator
-            )
+            return Restarts(
+                _for_noise(space, workers), Resolved(_QUIET_ROUNDS), self.confirmations
+            ).specialize(evaluator)
         if evaluator.shares_noise:  # a block that is split or joined with others would lose its common key
             return self.replace(wide=False, workers=1)._in_stages(evaluator, 1)
         return self._in_stages(evaluator, workers)

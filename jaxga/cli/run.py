@@ -32,6 +32,9 @@ _FILE_OPTIONS = (
     "constraints",
     "maximize",
     "noisy",
+    "shared",
+    "has_aux",
+    "scale",
     "host",
     "vectorized",
     "residuals",
@@ -83,7 +86,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--bounds",
         metavar="SPACE",
         help='such as "(-5, 10), (0, 15)" or "rate=real(1e-5, 1, log=true), layers=integer(1, 4)" '
-        "(default: `bounds` in the file)",
+        "(default: `bounds` in the file; or none, with --x0 or `x0` in the file)",
     )
     add(
         "--constraints",
@@ -92,6 +95,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--maximize", action="store_true", default=None, help="look for the highest value")
     add("--noisy", action="store_true", default=None, help="it is random, and takes a key after x")
+    add("--shared", action="store_true", default=None, help="points that are compared get the same key")
+    add("--has-aux", action="store_true", default=None, help="it returns (value, aux)")
+    add("--scale", type=float, metavar="SIZE", help="the size of the first steps from x0")
     add(
         "--host",
         action="store_true",
@@ -231,6 +237,9 @@ def _problem(options: argparse.Namespace) -> Call:
         if "shift" in given:
             raise ValueError("--shift is for built-in problems; leave it out")
         parameters = {"parameters": parameters} if parameters else {}
+        if options.x0 is not None:  # with one, the file needs no bounds
+            with located("--x0"):
+                given["x0"] = parse(options.x0)
     elif stray := [name for name in _FILE_OPTIONS if name in given]:
         raise ValueError(
             f"--{stray[0].replace('_', '-')} is for a function in a file, and {options.problem} has its own; "

@@ -26,6 +26,7 @@ ALGORITHMS = {
     "Auto": case(algorithms.Auto(), 10_000, confirmations=2),
     "GA": case(algorithms.GA(16, crossover_rate=0.9, polish=local.LBFGS()), 10_000, crossover_rate=0.5),
     "CMA": case(algorithms.CMA(), 3000, scale=0.1),
+    "ES": case(algorithms.ES(16), 3000),
     "DE": case(algorithms.DE()),
     "Restarts": case(algorithms.Restarts(algorithms.GA(16), stop.Stall(40)), until=stop.Stall(80)),
     "Tsoulos": case(algorithms.Tsoulos(population=24, offspring=8), mutation_rate=0.3),

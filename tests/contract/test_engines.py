@@ -5,7 +5,7 @@ from tests.contract.cases import ALGORITHMS
 from tests.contract.on_device import OnDevice
 from tests.contract.on_host import OnHost, assert_undeclared_noise_ends
 
-NAMES = ["CMA", "DE", "Restarts"]
+NAMES = ["CMA", "ES", "DE", "Restarts"]
 
 
 @pytest.fixture(scope="module", params=NAMES)

@@ -14,7 +14,7 @@ from jaxga.auto.front.scalarised import ScalarisedSearch
 from jaxga.auto.front.verdict import LEAST_GAIN, Verdict
 from jaxga.auto.restart import Stages
 from jaxga.core.algorithm import BETWEEN
-from jaxga.core.evaluator import Best, Evaluator, Tally
+from jaxga.core.evaluator import MANY_GENES, Best, Evaluator, Tally
 from jaxga.core.lockstep import only_if
 from jaxga.core.merging import merged
 from jaxga.core.method import Method
@@ -244,9 +244,12 @@ class FrontPhases(Method):
         )
         merges = jnp.asarray(_FILLING_MERGES).at[verdict.misses].get(mode="clip")
         merges = jnp.where(filling, merges, explorers.blocks(frame) * round(self.block / _SMALLEST_BLOCK))
-        patience = merges * -(-space.size // _GENES_PER_WAIT)
+        is_large = "sweep" in self.stages.names
+        patience = merges * -(-(MANY_GENES if is_large else space.size) // _GENES_PER_WAIT)
         turn, waited = state.turn + 1, jnp.where(moving, 0, state.waited + 1)
         over = (waited >= patience) | (turn >= _LONGEST_PHASE * patience)
+        if is_large:  # a population makes little headway there, so the front's ends are sought at once
+            over |= (phase == _EXPLORING) & (verdict.evidence.epochs == 0)
         over = jnp.where(phase == _SCALARISING, turn >= frame.count, over)
         over &= (state.enumeration.tried == 0) | ~state.enumeration.whole
         ended = over & (filling | ((phase == _SCALARISING) & (archive.count == 0)))

@@ -23,15 +23,17 @@ from jaxga.experiments.config.workers import MAX_PROCESSES, Remote, Workers
 from jaxga.objectives.fit_options import FitOptions
 from jaxga.objectives.host import Host
 from jaxga.objectives.noise import Noisy
+from jaxga.objectives.vectorized import Vectorized
 
 _FILE = re.compile(r"(?P<name>.+?\.py:[\w.]+)\s*(?P<arguments>\(.*\))?", re.DOTALL | re.IGNORECASE)
-_SWITCHES = ("maximize", "noisy", "host", "vectorized", "residuals", "pareto")
+_SWITCHES = ("maximize", "noisy", "shared", "host", "vectorized", "residuals", "pareto", "has_aux")
 FIT_SETTINGS = ("nan_policy", "absolute_sigma", "loss", "f_scale")
 FILE_SETTINGS = (
     "bounds",
     "dim",
     "constraints",
     "x0",
+    "scale",
     "optimum",
     *_SWITCHES,
     "parameters",
@@ -146,10 +148,17 @@ class Loader:
             constraints = _on_host(constraints, False, timeout)
         if settings.get("noisy") and not isinstance(fun, Noisy):
             fun = jaxga.noisy(fun)
+        if settings.get("shared"):
+            if not isinstance(fun, Noisy):
+                raise ValueError("shared is for a noisy function; add noisy, or leave it out")
+            fun = dataclasses.replace(fun, shared=True)
 
         arguments = {"fun": fun, "bounds": bounds, "constraints": constraints} | _fit_settings(settings)
         if "x0" in settings:
             arguments["x0"] = read_point(settings["x0"], bounds)
+        elif bounds is None:
+            arguments["x0"] = source.module.x0
+        arguments |= {name: settings[name] for name in ("scale", "has_aux") if name in settings}
         # The number of workers changes no result, so a sweep can go on with another.
         telling = {key: value for key, value in settings.items() if key != "workers"} | (
             {"host": True} if count else {}
@@ -207,18 +216,22 @@ def _bounds(settings: dict[str, Any], fun: Any, source: Source, file: str) -> An
         if hasattr(owner, name):
             bounds = getattr(owner, name)
             return read_bounds(bounds, settings["dim"]) if "dim" in settings else bounds
-    raise ValueError(f'none are given; state them, as in "(-5, 10), (0, 15)", or define `bounds` in {file}')
+    if "x0" in settings or hasattr(source.module, "x0"):
+        return None
+    raise ValueError(
+        f'none are given; state them, as in "(-5, 10), (0, 15)", or define `bounds` in {file}; or give x0'
+    )
 
 
 def read_point(entry: Any, bounds: Any) -> Any:
     point = parse(entry) if isinstance(entry, str) else entry
-    if isinstance(point, int | float) and getattr(bounds, "shape", None) == (1,):
+    if isinstance(point, int | float) and (bounds is None or getattr(bounds, "shape", None) == (1,)):
         return [point]
     return list(point) if isinstance(point, tuple) and not isinstance(bounds, tuple) else point
 
 
 def _signature(fun: Any) -> list[inspect.Parameter]:
-    if isinstance(fun, Host | Noisy):
+    if isinstance(fun, Host | Noisy | Vectorized):
         return _signature(fun.fun)
     try:
         return list(inspect.signature(fun).parameters.values())
@@ -237,6 +250,6 @@ def _takes_any_keyword(fun: Any) -> bool:
 def _with_keywords(fun: Any, keywords: dict[str, Any]) -> Any:
     if not keywords:
         return fun
-    if isinstance(fun, Host | Noisy):
+    if isinstance(fun, Host | Noisy | Vectorized):
         return dataclasses.replace(fun, fun=_with_keywords(fun.fun, keywords))
     return jax.tree_util.Partial(fun, **keywords)  # a pytree, so that new numbers do not recompile

@@ -53,7 +53,7 @@ def digits():
 
 
 def swing_up(hidden, evaluations, noise="independent"):
-    """A pole that hangs from a cart, for 100 steps of 0.05 s. The score is minus the return, of at most 100."""
+    """A pole that hangs from a cart, for 100 steps of 0.05 s. The score is minus the return out of 100."""
     cart, pole, length, friction, gravity, step, track = 0.5, 0.5, 0.6, 0.1, 9.82, 0.05, 2.4
 
     def loss(weights, key):

@@ -57,7 +57,7 @@ def minimize(
         fun: `fun(x, *args)` scores one point. Write it in JAX, or wrap it in `jaxga.host`.
         bounds: (low, high) pairs in a list or a dict, a `scipy.optimize.Bounds`, or a pytree of `Real`,
             `Integer`, `Categorical`, `Binary` and `Permutation`. `x` has the same structure. With `x0`, any
-            real bound may be infinite. Without bounds, all real numbers in `x0` are searched, as in a network.
+            real bound may be infinite. Without bounds, all real numbers in `x0` are searched.
         key: An integer or a JAX key.
         args: More arguments for `fun` and `constraints`. They, and all else that the functions read, are
             taken as they are at this call. New data of the same shapes does not recompile.

@@ -229,7 +229,7 @@ class CMA(FollowsMean):
 
 
 class CautiousCMA(CMA):
-    """Under noise, further blocks mostly average it out. Learning faster for them would ruin the covariance."""
+    """Under noise, further blocks mostly average it out. Learning faster would ruin the covariance."""
 
     _trust: ClassVar[float] = 0.35
 

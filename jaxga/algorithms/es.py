@@ -195,7 +195,7 @@ class ES(FollowsMean):
         zeros = jnp.zeros(space.size, space.dtype)
         if rows == count:
             return add((zeros, zeros), jnp.int32(0))[0]
-        return lax.scan(add, (zeros, zeros), np.arange(0, count, rows, dtype=np.int32))[0]
+        return lax.scan(add, (zeros, zeros), jnp.arange(0, count, rows, dtype=np.int32))[0]
 
     def _move(self, state: ESState, slope: Array, pairs: int, space: Space) -> tuple[Array, Any]:
         """The change of the mean, and the optimiser's next state."""

@@ -166,6 +166,8 @@ class LargeCMA(FollowsMean):
         mean = state.mean + self._shaped(state, selected[None])[0]
         trend = state.trend + _TREND_MEMORY * (state.lead / blocks - state.trend)
         shape_rate = jnp.minimum(mass / (2 * size**0.75 + mass), 0.3)  # after Akimoto and Hansen (2020)
+        if self.memory:  # changing the genes' steps turns the directions, so it must be slow once they count
+            shape_rate /= jnp.max(jnp.mean(state.directions**2, axis=1)).clip(1) ** 2
         steps = state.steps * jnp.exp(shape_rate * (squares - jnp.mean(squares)) + trend / _DAMPING)
         if not space.is_open:
             mean, steps = jnp.clip(mean, -MARGIN, 1 + MARGIN), jnp.minimum(steps, 0.5)

@@ -127,7 +127,7 @@ class NoiseState(Module):
 
 
 class UnderNoise(Method):
-    """Runs `engine` in rounds. After each, fresh evaluations compare its centre with that of the round before.
+    """Runs `engine` in rounds. After each, fresh evaluations compare its centre with the incumbent.
 
     A round without a clear gain makes the next twice as long, with more samples for each move.
     """
@@ -168,6 +168,9 @@ class UnderNoise(Method):
 
     def restart(self, key: Array, space: Space, epoch: Array, record: Array) -> NoiseState:
         return self._around(self.engine.restart(key, space, epoch, record), 2.0 ** jnp.minimum(epoch, 10))
+
+    def carry_over(self, fresh: NoiseState, ended: NoiseState) -> NoiseState:
+        return fresh.replace(is_informative=ended.is_informative)
 
     def _around(self, engine: Any, generations: Any) -> NoiseState:
         centre = self.engine.centre(engine)
@@ -220,14 +223,14 @@ class UnderNoise(Method):
     ) -> NoiseState:
         engine, steps = self.engine.update(state.engine, request, outcome, tally, evaluator), state.steps + 1
         weight = jnp.minimum(1 / (_AVERAGED_SHARE * state.length), 1).astype(state.typical.dtype)
-        typical, centre = median(outcome.costs), self.engine.centre(engine)
+        typical, centre = median(outcome.costs[: len(outcome.costs) // 2 * 2 : 2]), self.engine.centre(engine)
         searched = state.replace(
             engine=engine,
             candidate=centre
             if self.engine.averages
             else state.candidate + weight * (centre - state.candidate),
             typical=jnp.where(
-                jnp.isfinite(typical), state.typical + weight * (typical - state.typical), state.typical
+                jnp.isfinite(typical), state.typical + (typical - state.typical) / steps, state.typical
             ),
             first=jnp.where(jnp.isfinite(state.first), state.first, typical),
             steps=steps,
@@ -269,12 +272,12 @@ class UnderNoise(Method):
             jnp.minimum(
                 jnp.ceil(length * jnp.where(has_gained, _GROWTH, _GROWTH_IF_STUCK)), _LONGEST_ROUND
             ).astype(np.int32),
-            (state.quiet + 1) * is_quiet,
+            (state.quiet + is_quiet) * is_small,
             deviation,
             ~has_gained,
             state.is_informative
             | (jnp.abs(seen.score) > _OBVIOUS)
-            | (is_quiet & (jnp.maximum(2 * excess, descent / 2) > deviation)),
+            | (is_quiet & (jnp.maximum(3 * excess, descent / 2) > deviation)),
         )
 
 

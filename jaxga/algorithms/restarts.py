@@ -111,10 +111,9 @@ class Restarts(RestartLoop):
         reported = self.algorithm.signals(state.restart.algorithm)
         # The leader's own resolution may be coarser than that of the restart which happens to be the last.
         stated = jnp.where(optima.hits[leader] > 0, _STATED_RESOLUTIONS * optima.resolutions[leader], 0)
-        measured = (
-            {"unresolved": jnp.maximum(reported["unresolved"], stated)} if "unresolved" in reported else {}
-        )
-        return measured | {
+        measured = {name: jnp.maximum(reported[name], stated) for name in reported.keys() & {"unresolved"}}
+        return {
+            **measured,
             "agreeing": optima.descents[leader] * standing,
             "agreeing_nearby": optima.nearby[leader] * standing,
             "dissenting": state.completed - optima.hits[leader],

@@ -13,8 +13,8 @@ _TOO_SHORT, _BEST, _TOO_LONG, _FAR_TOO_LONG = 0.55, 0.65, 0.75, 2.0
 # objective, such as a network's, short-sighted tests would have them grow until the weights saturate.
 _REGULAR = 0.25
 _ADAPTATION, _LARGEST_FACTOR = 0.3, 3.0
-# The mean moves so many step sizes in each gene, with so many pairs. The longer move is for an objective whose
-# pairs' rises vary as much as their differences: such a rugged one has local minima to be left.
+# The mean moves so many step sizes in each gene, with so many pairs. The longer move is for a rugged
+# objective, whose pairs' rises vary as much as their differences: it has local minima to be left.
 _SHORTEST_MOVE, _LONGEST_MOVE, _USUAL_PAIRS = 0.25, 0.5, 30
 _AVERAGED_SHARE = 1 / 4  # of the generations since the steps were last much longer
 _PATIENCE = 25  # generations without a better value, after which noiseless steps are halved

@@ -49,8 +49,8 @@ class Descend(Stage):
     Attributes:
         expensive: A local search is expensive, so leave multimodal start points to a population.
         is_wide: Each line search is evaluated as one block.
-        on_trial: The gradient may mislead, as that of a chaotic simulation does. A search that hardly moves is
-            dropped, and leaves its start point's radius to the next stage.
+        on_trial: The gradient may mislead, as that of a chaotic simulation does. A search that hardly moves
+            is dropped, and leaves its start point's radius to the next stage.
     """
 
     local: LocalSearch

@@ -21,7 +21,7 @@ class RoamState(Module):
 
 
 class Roam(Stage):
-    """Is due where neither a gradient nor parabolas have helped. CMA would end in the nearest local minimum."""
+    """Is due where neither a gradient nor parabolas have helped. CMA would end in a nearby minimum."""
 
     engine: ES
 

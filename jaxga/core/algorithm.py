@@ -47,7 +47,7 @@ class Algorithm(Module):
         return self
 
     def needs_box(self, evaluator: Evaluator) -> bool:
-        """Whether its genomes must lie in the unit box. If not, it gets an open space where there are no bounds."""
+        """Whether its genomes must lie in the unit box. If not, a space without bounds is opened for it."""
         return True
 
     def incumbent(self, state: Any) -> Population | None:
@@ -55,7 +55,7 @@ class Algorithm(Module):
         return None
 
     def refreshed(self, state: Any, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[Any, Tally]:
-        """The state once the objective has changed, without any cost of the old one. `tally.best` has none."""
+        """The state without any cost of an objective that has changed. `tally.best` is up to date."""
         if type(getattr(state, "population", None)) is not Population:
             raise ValueError(
                 f"{type(self).__name__} cannot be given new args; use GA, CMA, DE, ES or the default "

@@ -165,7 +165,9 @@ class Evaluator(Module):
         if self.shares_noise:
             sharing = 0 if request.sharing is None else request.sharing
             rows = jnp.where(sharing > 0, rows // jnp.maximum(sharing, 1), 0)
-        return random.words_at(random.stream(tally.noise_seed, moment), 2 * rows[:, None] + np.int32([0, 1]))
+        return random.words_at(
+            random.stream(tally.noise_seed, moment), 2 * rows[:, None] + np.arange(2, dtype=np.int32)
+        )
 
     def account(
         self, tally: Tally, request: Request, order: WorkOrder, answers: Answers

@@ -85,7 +85,7 @@ class Search(Module):
     former: tuple[Algorithm, Rule] | None = None  # for a stored state; see `Evaluator.is_former`
 
     def for_state(self, state: State | None = None) -> "Search":
-        """What programs need of the search to go on from a state, which an earlier release may have stored."""
+        """What programs need of the search to go on from a state, which may be an earlier release's."""
         if self.former is None and self.skeleton is None:
             return self
         plain = self.replace(skeleton=None, former=None)
@@ -286,6 +286,7 @@ def _step(search: Search, state: State) -> State:
 
 @program()
 def _step_with_args(search: Search, state: State, word: Array) -> State:
+    assert state.tally.args_hash is not None
     converged = _is_success(search, state.status) & (state.status != status.FIXED)
     changed = (word != state.tally.args_hash) & (state.running | converged)
     state = only_if(changed & (state.steps > 0), lambda state: _refreshed(search, state), state)

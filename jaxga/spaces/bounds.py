@@ -131,8 +131,8 @@ def _check_without_start(bounds: Any, scale: Any) -> None:
     for name, variable in variables_of(bounds).items():
         if isinstance(variable, Real) and has_infinite_bound(variable):
             raise ValueError(
-                f"{name} must be finite unless x0 says where to start, got ({variable.low}, {variable.high}); "
-                "give x0, or a box that holds the optimum"
+                f"{name} must be finite unless x0 says where to start, "
+                f"got ({variable.low}, {variable.high}); give x0, or a box that holds the optimum"
             )
     if scale is not None:
         raise ValueError(f"scale is the size of the first steps from x0, got scale={scale!r} and no x0")

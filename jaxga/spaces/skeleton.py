@@ -67,7 +67,7 @@ def without_bounds(x0: Any) -> tuple[Any, Any, Skeleton | None]:
     # A model's plain numbers are settings, such as a rate of dropout. Elsewhere they are variables.
     in_model = [_is_model(part) for part in jax.tree.leaves(x0, _is_model) for _ in jax.tree.leaves(part)]
     has_floats = any(_is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves)
-    starts, fixed, narrow = [], {}, {}
+    starts, fixed, narrow = list[Any](), {}, {}
     for place, (leaf, is_setting) in enumerate(zip(leaves, in_model, strict=True)):
         if not _is_searched(leaf, is_setting, has_floats):
             fixed[place] = leaf
@@ -82,11 +82,14 @@ def without_bounds(x0: Any) -> tuple[Any, Any, Skeleton | None]:
         starts.append(start)
     if len(fixed) == len(leaves):
         raise ValueError(f"x0 must hold real numbers to be searched without bounds, got {x0!r}")
-    searched = structure.unflatten(starts)
-    bounds = jax.tree.map(
-        lambda start: Real(*np.array([-np.inf, np.inf], start.dtype), start.shape), searched
-    )
+    searched = jax.tree.unflatten(structure, starts)
+    bounds = jax.tree.map(_endless, searched)
     return bounds, searched, Skeleton(structure, fixed, narrow) if fixed or narrow else None
+
+
+def _endless(start: Any) -> Real:
+    infinity = np.array(np.inf, start.dtype)
+    return Real(-infinity, infinity, start.shape)
 
 
 def _is_searched(leaf: Any, is_setting: bool, has_floats: bool) -> bool:

@@ -116,7 +116,8 @@ class Space(Module):
         return genomes if self.starts is None else genomes.at[: len(self.starts)].set(self.starts[:count])
 
     def decode(self, genome: Array) -> Any:
-        values, guess = [], np.int32(0)
+        values = []
+        guess: Any = 0
         if self.start_hashes is not None:
             guess = jnp.argmax(
                 self.start_hashes == hashes(lax.stop_gradient(jnp.asarray(genome, self.dtype)))

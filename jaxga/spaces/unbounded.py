@@ -51,8 +51,8 @@ class Unbounded(Real):
     def _boxed(self, xp: Any) -> tuple[Any, Real]:
         """Which entries have finite bounds, and a variable that serves for those."""
         finite = xp.isfinite(self.low) & xp.isfinite(self.high)
-        ends = (xp.where(finite, end, 1) for end in (self.low, self.high))
-        return finite, Real(*ends, self.shape, self.log)
+        low, high = (xp.where(finite, end, 1) for end in (self.low, self.high))
+        return finite, Real(low, high, self.shape, self.log)
 
     def _place(self, value: Any, xp: Any) -> Any:
         """The u of a value, which may be infinite."""

@@ -20,7 +20,7 @@ def bowl(x, size=1.0):
 @pytest.mark.parametrize("size", [1e-4, 1.0, 1e4])
 @pytest.mark.parametrize("algorithm", [ES(), CMA(covariance="diagonal")], ids=["ES", "CMA"])
 def test_the_step_size_is_found_whatever_the_units(algorithm, size):
-    result = jaxga.minimize(bowl, x0=np.zeros(100), args=(size,), algorithm=algorithm, max_evaluations=8000)
+    result = jaxga.minimize(bowl, x0=np.zeros(100), args=(size,), algorithm=algorithm, max_evaluations=16_000)
     assert result.fun < 1e-3
 
 

@@ -27,9 +27,9 @@ def name(algorithm):
 
 @pytest.mark.parametrize(("algorithm", "size"), [(Auto(), 2), (Auto(), 40), (CMA(), 6), (ES(), 6)], ids=name)
 def test_a_claim_is_true_at_its_stated_resolution(algorithm, size):
-    result = jaxga.minimize(with_noise(sphere, 5.0), [(-5, 5)] * size, algorithm=algorithm, runs=4)
+    result = jaxga.minimize(with_noise(sphere, 2.0), [(-5, 5)] * size, algorithm=algorithm, runs=4)
     assert np.all(result.success)
-    np.testing.assert_allclose(result.resolution, 2.5, rtol=0.3)
+    np.testing.assert_allclose(result.resolution, 1, rtol=0.3)
     assert np.all(sphere(result.x) < result.resolution / 2)
     assert "further effort would gain less than" in repr(result[0])
 

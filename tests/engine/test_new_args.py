@@ -38,7 +38,7 @@ def test_it_follows_an_optimum_that_moves_and_rises_in_every_step_and_ends_once_
     )
     state, number = going(search.init(0), 0, 226)
     np.testing.assert_allclose(state.x, 1, atol=0.7)
-    assert state.fun == pytest.approx(loss(state.x, *args(1.0, 37.5)), rel=1e-5)
+    assert state.fun == pytest.approx(float(loss(state.x, *args(1.0, 37.5))), rel=1e-5)
     result = search.result(going(state, number, 10**6)[0], args=args(2.0, 50.0))
     assert result.success
     np.testing.assert_allclose(result.x, 2, atol=2e-2)

@@ -43,7 +43,7 @@ def test_aux_leaves_the_gradient_and_a_checkpoint_whole(tmp_path):
 
 def test_a_fit_and_a_front_have_aux():
     fit = jaxga.least_squares(lambda x: (x - 1, x.sum()), BOX, has_aux=True, **SHORT)
-    assert fit.aux == pytest.approx(fit.x.sum())
+    assert fit.aux == pytest.approx(float(fit.x.sum()))
     stop = jaxga.stop.Generations(5)
     front = jaxga.pareto(lambda x: (x**2 - x[::-1], -x), BOX, has_aux=True, algorithm=NSGA2(), stop=stop)
     np.testing.assert_array_equal(front.aux, -front.x)

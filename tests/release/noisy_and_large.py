@@ -1,6 +1,7 @@
 """Searches that later releases make in another way, stored midway with the trials that they had handed out.
 
-To record a release, check it out THERE and run `PYTHONPATH=THERE python tests/release/noisy_and_large.py COMMIT`.
+To record a release, check it out THERE and run
+`PYTHONPATH=THERE python tests/release/noisy_and_large.py COMMIT`.
 """
 
 import sys

@@ -93,7 +93,7 @@ def test_an_equinox_model_keeps_its_functions_and_settings():
     result = jaxga.minimize(loss, x0=model, algorithm=ES(), max_evaluations=6000, runs=2)
     best = result.best
     assert best.x.layers[1].p == 0.5
-    assert loss(best.x) == pytest.approx(best.fun, rel=1e-4)
+    assert loss(best.x) == pytest.approx(float(best.fun), rel=1e-4)
     assert best.fun < loss(model) / 10
     assert "Sequential" in repr(result)
 
@@ -109,7 +109,7 @@ def test_flax_weights_in_bfloat16_keep_their_type_in_a_search_and_its_checkpoint
     options = {"x0": x0, "algorithm": ES(), "checkpoint": tmp_path / "run.npz"}
     first = jaxga.minimize(loss, max_evaluations=640, **options)
     result = jaxga.minimize(loss, max_evaluations=6400, **options)
-    assert loss(result.x) == pytest.approx(result.fun, rel=1e-4)
+    assert loss(result.x) == pytest.approx(float(result.fun), rel=1e-4)
     assert result.fun < min(first.fun, loss(x0) / 10)
 
 

@@ -81,7 +81,11 @@ class ScalarisedSearch(Module):
         state = stages.update(
             self.stages, request, outcome, tally.replace(best=best), self._guided(evaluator)
         )
-        return self.replace(stages=state, best=best, left=self.left - jnp.maximum(outcome.spent, 1))
+        left = self.left - jnp.maximum(outcome.spent, 1)
+        if "sweep" in stages.names:  # with many variables, CMA's last digits would delay all other points
+            flags = state.slots["converge"].part(lambda slot: (slot.running, slot.state.refining))
+            left *= ~jnp.logical_and(*flags)
+        return self.replace(stages=state, best=best, left=left)
 
     def _guided(self, evaluator: Evaluator) -> Evaluator:
         """An evaluator that gives the stages this search's start as if it were the user's guess."""

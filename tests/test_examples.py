@@ -72,6 +72,11 @@ def test_neural_controller():
     assert example["held"] > 0.8 * example["STEPS"]
 
 
+def test_evolve_a_network():
+    example = run("evolve_a_network")
+    assert example["after"] < 0.05 < 0.3 < example["before"]
+
+
 def test_hyperparameters():
     result = run("hyperparameters")["result"]
     assert (result.x["kernel"], result.x["features"]) == ("gaussian", 2)

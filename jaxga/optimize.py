@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from jaxga.algorithms import Algorithm
-from jaxga.assembly import assemble, callees, make_evaluator, with_former
+from jaxga.assembly import assemble, make_evaluator, with_former
+from jaxga.callee import callees
 from jaxga.checks import MAX_COUNT, check_size, is_traced
 from jaxga.core.evaluator import Evaluator
 from jaxga.engine.ask_tell import AskTell

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from jaxga import random
-from jaxga.assembly import Callee, assemble, callees, check_options, is_declared_host, make_evaluator
+from jaxga.assembly import assemble, check_options, make_evaluator
+from jaxga.callee import Callee, callees, is_declared_host
 from jaxga.checkpoints.checkpoint import stored_settings
 from jaxga.checkpoints.identity import is_former
 from jaxga.checks import check_count, check_seconds, check_size

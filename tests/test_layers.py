@@ -21,6 +21,7 @@ LAYERS = """
     solving
     precision width
     assembly
+    callee
     drivers auto
     checkpoints
     engine problems

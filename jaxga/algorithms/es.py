@@ -94,7 +94,8 @@ class ES(FollowsMean):
         return state.replace(step_size=state.step_size.after_stall())
 
     def refreshed(self, state: ESState, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[Any, Tally]:
-        return state, tally
+        step_size = state.step_size.replace(record=jnp.full_like(state.step_size.record, jnp.inf))
+        return state.replace(step_size=step_size), tally
 
     def init(self, key: Array, space: Space) -> ESState:
         steps = _FIRST_STEP if space.first_steps is None else space.first_steps

@@ -20,7 +20,7 @@ _AVERAGED_SHARE = 1 / 4  # of the generations since the steps were last much lon
 _PATIENCE = 25  # generations without a better value, after which noiseless steps are halved
 # Differences within pairs, in units of those that noise alone makes.
 _CLEAR_SIGNAL, _WEAK_SIGNAL, _NO_SIGNAL = 8.0, 3.0, 1.5
-_BLIND_GROWTH, _MOST_BLIND_GROWTH = 1.1, 1e3
+_TIED_GROWTH, _DROWNED_GROWTH, _MOST_BLIND_GROWTH = 1.5, 1.1, 1e3  # of steps that show no signal at all
 _MEMORY = 0.05  # the weight of a generation in the running measures of signal and noise
 
 
@@ -30,10 +30,14 @@ class Readings(Module):
     slopes: Array  # the signed rank of each pair's difference, scaled to a sum of squares of 1
     bends: Array  # the centred rank of each pair's sum, likewise
     difference: Array  # the typical half difference within a pair
-    rise: Array  # the typical distance of a pair's mean cost from the cost at the mean
+    rise: Array  # the typical distance of a pair's mean cost from the cost at the mean, if that is finite
     irregularity: Array  # the typical distance of a pair's mean cost from those of the others
     noise: Array  # the half difference that noise alone makes, or 0
     lowest: Array  # of the costs at the mean and the average
+
+    @property
+    def ruggedness(self) -> Array:
+        return jnp.minimum(jnp.nan_to_num(self.irregularity / self.difference), 2)
 
     @classmethod
     def of(cls, probes: Array, costs: Array) -> "Readings":
@@ -46,7 +50,7 @@ class Readings(Module):
             _unit(jnp.sign(halves) * (_ranks(jnp.abs(halves)) + 0.5)),
             _unit(_ranks(sums) - (len(sums) - 1) / 2),
             median(jnp.abs(halves)),
-            median(jnp.abs(_difference(sums, probes[0]))),
+            jnp.where(jnp.isfinite(probes[0]), median(jnp.abs(_difference(sums, probes[0]))), 0),
             median(jnp.abs(_difference(sums, median(sums)))),
             noise,
             jnp.min(probes),
@@ -103,43 +107,45 @@ class StepSize(Module):
 
     def after(self, seen: Readings, genes: int, is_noisy: bool, limit: float) -> tuple["StepSize", Array]:
         """The next step size, and whether this generation's was short enough for the mean to move."""
-        pairs = len(seen.slopes)
-        balance = _balance(pairs, genes) / self._usual_move(pairs)
-        share = jnp.where(
-            seen.rise == jnp.inf, jnp.inf, jnp.nan_to_num(seen.rise / seen.difference / balance)
-        )
-        weight = jnp.maximum(_MEMORY, 1 / (self.age + 1))
-        irregular = jnp.minimum(jnp.nan_to_num(seen.irregularity / seen.difference), 2)
-        ruggedness = self.ruggedness + weight * (irregular - self.ruggedness)
-        is_short = (share < _TOO_SHORT) & (jnp.maximum(irregular, ruggedness) <= _REGULAR)
-        is_far_too_long = (share > _FAR_TOO_LONG) & (~self._is_noisy | (share == jnp.inf))
-        factor = jnp.where(
-            is_short | ((share > _TOO_LONG) & ~self._is_noisy), (_BEST / share) ** _ADAPTATION, 1
-        )
+        pairs, smoothed = len(seen.slopes), self._smoothed(seen)
+        share = jnp.nan_to_num(seen.rise / seen.difference) * self._usual_move(pairs) / _balance(pairs, genes)
+        has_failed = seen.rise == jnp.inf
+        is_regular = jnp.maximum(seen.ruggedness, smoothed.ruggedness) <= _REGULAR
+        is_short = (share < _TOO_SHORT) & is_regular & (seen.difference > 0)
+        is_long = (share > _TOO_LONG) & ~self._is_noisy
+        is_far_too_long = (is_long & (share > _FAR_TOO_LONG)) | has_failed
+        factor = jnp.where(is_short | is_long, (_BEST / share) ** _ADAPTATION, 1)
         factor = jnp.clip(jnp.where(is_far_too_long, 0, factor), 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
 
-        signal, rise, noise = (
-            before + weight * (jnp.nan_to_num(now, posinf=0) - before)
-            for before, now in [
-                (self.signal, seen.difference),
-                (self.rise, seen.rise),
-                (self.noise, seen.noise),
-            ]
-        )
-        is_blind = (jnp.maximum(signal, rise / 2) < _NO_SIGNAL * noise) & (
-            self.size < _MOST_BLIND_GROWTH * self.first
-        )
-        factor = jnp.where(is_blind, _BLIND_GROWTH, factor)
+        # A sparse reward ties most pairs at any step size, so only a generation of nothing but ties counts.
+        is_tied = jnp.all(seen.slopes == 0) & (seen.rise == 0)
+        is_drowned = jnp.maximum(smoothed.signal, smoothed.rise / 2) < _NO_SIGNAL * smoothed.noise
+        is_blind = (is_tied | is_drowned) & (self.size < _MOST_BLIND_GROWTH * self.first)
+        factor = jnp.where(is_blind, jnp.where(is_tied, _TIED_GROWTH, _DROWNED_GROWTH), factor)
 
         has_gained = seen.lowest < self.record - jnp.nan_to_num(seen.difference, posinf=0) / 100
         waited = jnp.where(has_gained | is_noisy, 0, self.waited + 1)
         size = jnp.minimum(self.size * jnp.where(waited >= _PATIENCE, 0.5, factor), limit)
-        age = (self.age + 1) * jnp.minimum(size / self.size, 1) ** 2
-        record = jnp.where(has_gained, seen.lowest, self.record)
-        largest = jnp.where(is_far_too_long & (self.age < 1), size, jnp.maximum(self.largest, size))
-        return StepSize(
-            size, largest, self.first, age, record, waited % _PATIENCE, signal, rise, noise, ruggedness
+        return smoothed.replace(
+            size=size,
+            largest=jnp.where(is_far_too_long & (self.age < 1), size, jnp.maximum(self.largest, size)),
+            age=(self.age + 1) * jnp.minimum(size / self.size, 1) ** 2,
+            record=jnp.where(has_gained, seen.lowest, self.record),
+            waited=waited % _PATIENCE,
         ), ~is_far_too_long
+
+    def _smoothed(self, seen: Readings) -> "StepSize":
+        weight = jnp.maximum(_MEMORY, 1 / (self.age + 1))
+
+        def blended(before: Array, now: Array) -> Array:
+            return before + weight * (jnp.nan_to_num(now, posinf=0) - before)
+
+        return self.replace(
+            signal=blended(self.signal, seen.difference),
+            rise=blended(self.rise, seen.rise),
+            noise=blended(self.noise, seen.noise),
+            ruggedness=blended(self.ruggedness, seen.ruggedness),
+        )
 
 
 def _balance(pairs: int, genes: int) -> float:

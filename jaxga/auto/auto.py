@@ -124,6 +124,9 @@ class Auto(Algorithm):
             members = workers * -(-GA().population // workers)
             ga = GA(members, polish=_gradient_descent(evaluator))
             return Restarts(ga, confirmations=self.confirmations).specialize(evaluator)
+        if space.size > MAX_GENES:  # restarts side by side would each hold many copies of so large a point
+            stages = recipe(evaluator, population=workers)
+            return Restarts(stages, confirmations=self.confirmations).specialize(evaluator)
         # With discrete genes, two restarts agree on a local optimum more easily.
         confirmations = self.confirmations + (not space.is_real)
         stages = recipe(evaluator, workers, bool(self.wide))
@@ -171,11 +174,12 @@ def is_wide_in(settings: dict[str, str]) -> bool:
     return settings.get("algorithm") == WideRestarts.__name__ or str(_WIDE_MEMBERS) in widths
 
 
-def recipe(evaluator: Evaluator, workers: int = 1, wide_lines: bool = False) -> Stages:
+def recipe(evaluator: Evaluator, workers: int = 1, wide_lines: bool = False, population: int = 1) -> Stages:
     """The stages for a problem, in their order of precedence.
 
     A step has about as many points as there are `workers`, where they do not depend on one another's values.
-    With `wide_lines`, a line search that has autodiff makes all its trials in one step.
+    With `wide_lines`, a line search that has autodiff makes all its trials in one step. `population` is like
+    `workers`, for `ES` alone.
     """
     space, constrained = evaluator.space, evaluator.constraints is not None
     size, kinds, descent = space.size, set(space.kinds), _exact_descent(evaluator)
@@ -231,7 +235,7 @@ def recipe(evaluator: Evaluator, workers: int = 1, wide_lines: bool = False) -> 
     ):  # a round basin takes about two iterations per gene, and a curved one ten
         stages["bfgs"] = Descend(BFGS(50 + 20 * size, differences, _OVERTIME), expensive=True)
     if "sweep" in stages:
-        stages["roam"] = Roam(_strategy(workers))
+        stages["roam"] = Roam(_strategy(max(workers, population)))
     if uses_sqp:
         stages["sqp"] = Descend(
             SQP(100 + 20 * size, differences).specialize(evaluator),

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxga import rounding
-from jaxga.assembly import Callee
+from jaxga.callee import Callee
 from jaxga.drivers.placement import Placement
 from jaxga.objectives.on_device import JaxFunction
 from jaxga.precision import losses
@@ -190,6 +190,8 @@ def _probe(problem: Problem, devices: Any) -> np.ndarray | None:
     genomes = (
         np.random.default_rng(0).random((_PROBES, space.size)) ** np.geomspace(1 / 4, 4, _PROBES)[:, None]
     )
+    if space.first_steps is not None:  # most of an infinite range lies where the search will never go
+        genomes = np.clip(np.asarray(space.start) + np.asarray(space.first_steps) * (4 * genomes - 2), 0, 1)
     seeds = np.arange(2 * _PROBES, dtype=np.uint32).reshape(-1, 2) if callee.samples else None
     placement = problem.placement(devices)
     with placement.applied():

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxga import rounding
-from jaxga.assembly import Callee
+from jaxga.callee import Callee
 from jaxga.checks import is_traced
 from jaxga.objectives.fit_options import nan_where_masked
 from jaxga.spaces import Categorical, Integer, Real

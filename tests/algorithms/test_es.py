@@ -45,6 +45,23 @@ def test_a_limited_memory_follows_an_oblique_valley_that_a_diagonal_cannot():
     assert limited < 1e-3 < 1 < diagonal
 
 
+def test_a_sparse_reward_does_not_blow_the_steps_up():
+    def loss(x, key):
+        chance = 0.03 + 0.3 * jnp.tanh(jnp.maximum(x @ AXIS, 0))
+        return -jax.random.bernoulli(key, chance).astype(float)
+
+    result = jaxga.minimize(jaxga.noisy(loss), x0=np.zeros(100), max_evaluations=20_000)
+    assert result.x @ AXIS > 1
+    assert np.max(np.abs(result.x)) < 100
+
+
+def test_it_leaves_a_start_at_which_the_objective_fails():
+    def loss(x):
+        return jnp.where(x @ AXIS > 0.05, bowl(x - 20 * AXIS), jnp.nan)
+
+    assert jaxga.minimize(loss, x0=np.zeros(100), algorithm=ES(), max_evaluations=16_000).fun < 1e-3
+
+
 def test_an_optax_optimiser_sees_the_users_structure_and_units():
     def last_mean(optimizer):
         search = jaxga.ask_tell(x0={"a": np.full(50, 20.0)}, algorithm=ES(32, optimizer))

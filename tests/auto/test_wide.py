@@ -85,7 +85,7 @@ def test_a_line_search_in_one_block_takes_fewer_steps(local, x64):
     box, ga = [(-30, 40)] * 2, jaxga.algorithms.GA()
     limit = (lambda x: x[0] + x[1] - 5) if isinstance(local, SQP) else None
     if isinstance(local, LevenbergMarquardt):
-        called = jaxga.assembly.callees(
+        called = jaxga.callee.callees(
             valley, None, (), space := jaxga.spaces.as_space(box, None), (), False, "residuals"
         )
         evaluator = jaxga.assembly.make_evaluator(called, space, False, None)

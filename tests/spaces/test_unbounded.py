@@ -25,6 +25,11 @@ def test_a_minimum_is_found_at_any_distance_from_x0(at):
     np.testing.assert_allclose(result.x, at, rtol=1e-4, atol=1e-5)
 
 
+def test_the_far_ends_of_an_infinite_range_do_not_ask_for_float64():
+    result = jaxga.minimize(lambda x: jnp.sum(x**4), x0=[1.0, 2.0], algorithm=GA(), max_evaluations=64)
+    assert result.x.dtype == np.float32
+
+
 def test_an_objective_without_a_minimum_is_no_success():
     result = jaxga.minimize(jnp.sum, x0=[1.0, 2.0], algorithm=CMA())
     assert (result.reason, result.success) == ("ran_away", False)

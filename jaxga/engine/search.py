@@ -286,11 +286,12 @@ def _step(search: Search, state: State) -> State:
 
 @program()
 def _step_with_args(search: Search, state: State, word: Array) -> State:
-    assert state.tally.args_hash is not None
+    before = state.tally.args_hash
+    assert before is not None
     converged = _is_success(search, state.status) & (state.status != status.FIXED)
-    changed = (word != state.tally.args_hash) & (state.running | converged)
+    changed = (word != before) & (state.running | converged)
     state = only_if(changed & (state.steps > 0), lambda state: _refreshed(search, state), state)
-    tally = state.tally.replace(args_hash=jnp.where(changed, word, state.tally.args_hash))
+    tally = state.tally.replace(args_hash=jnp.where(changed, word, before))
     return _step(search, state.replace(tally=tally))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxga.algorithms import Algorithm, Auto
 from jaxga.callee import Callee
-from jaxga.checks import MAX_COUNT, check_count, check_instance, check_size
+from jaxga.checks import MAX_COUNT, check_choice, check_count, check_instance, check_size
 from jaxga.core.evaluator import Evaluator
 from jaxga.drivers.supervisor import Supervisor
 from jaxga.engine import estimate
@@ -60,7 +60,9 @@ def check_options(algorithm: Any, stop: Any, max_evaluations: Any, history: Any)
             raise ValueError(
                 f"max_evaluations must be one number, got {max_evaluations!r}; for many use vmap"
             )
-    if not isinstance(history, bool | np.bool_):
+    if isinstance(history, str):
+        check_choice("history", history, ("log",))
+    elif not isinstance(history, bool | np.bool_):
         check_size("history", history, low=3, high=1_000_000)
 
 
@@ -93,9 +95,10 @@ def assemble(
     limit = (
         max_evaluations if isinstance(max_evaluations, jax.Array) else np.asarray(max_evaluations)
     ).astype(np.int32)
-    length = DEFAULT_LENGTH * bool(history) if isinstance(history, bool | np.bool_) else history
+    length = DEFAULT_LENGTH * bool(history) if isinstance(history, bool | np.bool_ | str) else history
     algorithm, stop = with_dtype((algorithm, stop), evaluator.space.dtype)
-    return Search(evaluator.replace(limit=limit), algorithm, stop, length, estimate.BLOCKS * samples)
+    evaluator, reserve = evaluator.replace(limit=limit), estimate.BLOCKS * samples
+    return Search(evaluator, algorithm, stop, length, reserve, logarithmic_history=isinstance(history, str))
 
 
 def with_former(search: Search, algorithm: Any, stop: Any) -> Search:

@@ -124,6 +124,7 @@ class Callee:
         self._note_numbers(traced)
         if self.objectives is not None:
             self.objectives.note(self.on_device.terms)
+            self.objectives.note_names(traced.output[0] if self.has_aux else traced.output)
 
     def _note_numbers(self, traced: Trace) -> None:
         held, steps = list(constants(traced.jaxpr)), list(equations(traced.jaxpr.jaxpr))
@@ -136,6 +137,11 @@ class Callee:
         self.constants = [value for _, value in held if isinstance(value, np.ndarray | jax.Array)]
         self.draws_in_64_bits = any(step.params.get("bit_width") == 64 for step in steps)
         self.has_side_effects = any(step.effects or "callback" in step.params for step in steps)
+
+    def named(self, result: Any) -> Any:
+        """A front, with the names that the function gives its objectives."""
+        names = self.objectives and self.objectives.names
+        return result.changed(names=names) if names else result
 
     def arrays(self) -> list[Any]:
         """Those that the function closes over. Single numbers are left to `literals` and to its values."""

@@ -41,7 +41,7 @@ def minimize(
     constraints: Any = None,
     max_evaluations: Any = None,
     runs: int | None = None,
-    history: bool | int = False,
+    history: bool | int | str = False,
     progress: bool = False,
     *,
     devices: Sequence[Any] | None = None,
@@ -70,7 +70,8 @@ def minimize(
         max_evaluations: A hard cap on each run, polish and restarts included. The default is 50,000 for
             each variable and at least 100,000, or none if the rule has a budget of its own.
         runs: Make this many independent runs. Every array of the result gains a leading axis.
-        history: Record the course of the best value, in 512 entries or in as many as given.
+        history: Record the course of the best value and of the population, in 512 entries or in as many as
+            given. "log" records improvements, on a logarithmic scale of evaluations.
         progress: Show a progress bar.
         devices: The devices that share the runs of a batch; by default all, on all machines of
             `jax.distributed`. Given for one run of a JAX objective, they share each generation's points.
@@ -113,7 +114,7 @@ def maximize(
     constraints: Any = None,
     max_evaluations: Any = None,
     runs: int | None = None,
-    history: bool | int = False,
+    history: bool | int | str = False,
     progress: bool = False,
     *,
     devices: Sequence[Any] | None = None,
@@ -148,7 +149,7 @@ def least_squares(
     constraints: Any = None,
     max_evaluations: Any = None,
     runs: int | None = None,
-    history: bool | int = False,
+    history: bool | int | str = False,
     progress: bool = False,
     *,
     devices: Sequence[Any] | None = None,
@@ -266,7 +267,7 @@ def search(
     stop: Rule | None = None,
     constraints: Any = None,
     max_evaluations: Any = None,
-    history: bool | int = False,
+    history: bool | int | str = False,
     maximize: bool = False,
     residuals: bool = False,
     objectives: int | None = None,
@@ -335,7 +336,7 @@ def ask_tell(
     noisy: bool | int = False,
     max_evaluations: Any = None,
     runs: int | None = None,
-    history: bool | int = False,
+    history: bool | int | str = False,
     maximize: bool = False,
     objectives: int | None = None,
     scale: Any = None,

@@ -110,7 +110,8 @@ def solve(
     def traced(own_args: Any) -> Result:
         problem = prepare(None, own_args, None)
         choice.check(bounds, args, problem.called, "a search under jit, vmap or grad keeps JAX's precision")
-        return run_traced(assembled(problem, None, max_evaluations), words, runs, bool(progress))
+        result = run_traced(assembled(problem, None, max_evaluations), words, runs, bool(progress))
+        return problem.called[0].named(result)
 
     def completed(result: Result) -> Result:
         return result.completed(skeleton)
@@ -147,7 +148,7 @@ def solve(
                     checkpoint,
                     None if callback is None else show,
                 )
-        return _with_host_aux(result, problem.called[0]) if calls_again else result
+        return _with_host_aux(result, problem.called[0]) if calls_again else problem.called[0].named(result)
 
     def needs_float32() -> str | None:
         return _BEGUN_IN_FLOAT32 if stored_settings(checkpoint).get("dtype") == "float32" else None

@@ -27,7 +27,7 @@ LAYERS = """
     engine problems
     objectives
     tracing
-    algorithms.papers
+    algorithms.papers views
     algorithms
     stop
     fronts local moves operators smoother matrices files

@@ -3,6 +3,7 @@
 from jaxga.algorithms.cma import CMA
 from jaxga.algorithms.de import DE
 from jaxga.algorithms.es import ES
+from jaxga.algorithms.evosax import Evosax
 from jaxga.algorithms.ga import GA
 from jaxga.algorithms.nsga2 import NSGA2
 from jaxga.algorithms.papers.binary import PreciseGA, StandardGA
@@ -22,6 +23,7 @@ __all__ = [
     "NSGA2",
     "Algorithm",
     "Auto",
+    "Evosax",
     "Generational",
     "PreciseGA",
     "RankGA",

@@ -140,6 +140,9 @@ class NondominatedSorting(Method):
     def front(self, state: SortingState, evaluator: Evaluator) -> tuple[Scored, Array]:
         return state.members, state.standing < 1
 
+    def scored_members(self, state: SortingState, evaluator: Evaluator) -> tuple[Scored, Array]:
+        return state.members, evaluator.is_feasible(state.members.costs)
+
     def default_stop(self) -> Rule:
         return FrontStall()
 

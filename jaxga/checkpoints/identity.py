@@ -37,7 +37,7 @@ def identify(search: Search) -> Archive:
         "the direction": "maximize" if evaluator.maximize else "minimize",
         "constraints": "absent" if evaluator.constraints is None else "present",
         "noisy samples": str(search.reserve // estimate.BLOCKS),
-        "history": str(search.history),
+        "history": "log" if search.logarithmic_history else str(search.history),
     }
     if evaluator.objective.has_residuals:
         settings["least_squares"] = "used"

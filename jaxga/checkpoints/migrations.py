@@ -25,6 +25,7 @@ _STAND_INS = {
     r"\.tally\.(failures|lost)$|^result\.nfail$": 0,
     r"\.gaps\.(fewest|outdated)$|'fit'\]\.(dof|inexact)$": 0,
     r"\.first_nan$": -1,
+    r"\.recorder\.moments$|^result\.history\.(mean|std|spread)$": np.nan,
     r"'fit'\]\.(reduced_chi2|correlation)$|\['resolution'\]$": np.nan,
     r"\.tally\.scales\.sizes$": 1,  # its costs are of constraints in their own units
     r"\.tally\.scales\.scarce$|^result\.active$": False,

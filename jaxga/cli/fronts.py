@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxga import Front
 from jaxga.experiments.report.charts import COLOURS
-from jaxga.experiments.results.sheets import as_text, sheet_writer
+from jaxga.files.sheets import as_text, sheet_writer
 
 _PRINTED_ROWS, _PRINTED_COLUMNS = 11, 8
 _DRAWN_RUNS, _DRAWN_OBJECTIVES = 16, 4

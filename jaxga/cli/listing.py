@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     chosen = (
-        _SECTIONS if options.section is None else [registry.choose(options.section, _SECTIONS, "section")]
+        _SECTIONS if options.section is None else [choose(options.section, _SECTIONS, "section")]
     )
     blocks = []
     for section in chosen:

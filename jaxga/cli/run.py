@@ -13,7 +13,7 @@ import numpy as np
 import jaxga
 from jaxga.algorithms import Algorithm, Auto
 from jaxga.checks import check_count, check_seconds
-from jaxga.cli import FAILED, INTERRUPTED, devices, fronts, plot
+from jaxga.cli import FAILED, INTERRUPTED, devices, outputs
 from jaxga.cli.streams import chatter_aside
 from jaxga.drivers.distributed import ExchangeError
 from jaxga.engine import status
@@ -24,6 +24,7 @@ from jaxga.experiments.config.notation import Call, parse
 from jaxga.experiments.results import records
 from jaxga.precision.choice import chosen
 from jaxga.stop import Rule
+from jaxga.views import fronts, tables
 
 _JSON_VERSION = 1
 _TOLERANCE = 1e-4
@@ -127,6 +128,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print the result as JSON")
     add("--plot", type=Path, metavar="FILE", help="draw the convergence, or a front (PNG, SVG or PDF)")
     add("--csv", type=Path, metavar="FILE", help="write a front's points and values")
+    add("--names", nargs="+", metavar="NAME", help="of a front's objectives, for its table and its figure")
     add("--quiet", action="store_true", help="show no progress bar")
     devices.add_arguments(parser)
 
@@ -142,9 +144,9 @@ def run(options: argparse.Namespace) -> int:
         raise ValueError("processes cannot share one run of a host function; give --runs N, or use --workers")
     leading = devices.connect(options)
     if options.plot is not None and leading:
-        plot.check_path(options.plot)
+        outputs.check_plot(options.plot)
     if options.csv is not None and leading:
-        fronts.check_path(options.csv)
+        outputs.check_csv(options.csv)
     unshared = None
     with chosen(float64=not options.float32), chatter_aside(leading):
         task = tasks.Loader(Path()).task(call)
@@ -155,6 +157,8 @@ def run(options: argparse.Namespace) -> int:
             more["history"] = options.plot is not None
             if options.csv is not None:
                 raise ValueError("--csv writes a front of several objectives; for one, use --json")
+            if options.names is not None:
+                raise ValueError("--names is for a front of several objectives; leave it out")
         if algorithm is None and task.workers is not None:
             algorithm = Auto(workers=-(-task.workers.count // (options.runs or 1)))
         if options.x0 is not None:
@@ -178,10 +182,16 @@ def run(options: argparse.Namespace) -> int:
                 raise
             result, interrupted, unshared = error.partial_result, False, error
         result = comparing(jax.device_get(result), "runs")
+    if options.names is not None:
+        try:
+            tables.of_fronts(result, options.names)
+        except ValueError as error:  # their number is known only now, and the result must not be lost
+            print(f"jaxga: warning: --names is ignored: {error}", file=sys.stderr)
+            options.names = None
     title = call.name if tasks.is_file(call) else str(call)
     if leading or unshared:
         facts = _facts(title, task, result, options) | {"interrupted": interrupted}
-        print(_as_json(facts) if options.json else _describe(title, task, result), flush=True)
+        print(_as_json(facts) if options.json else _describe(title, task, result, options.names), flush=True)
         if leading:
             _write_files(title, task, result, options)
     if unshared:
@@ -198,14 +208,14 @@ def _is_on_host(options: argparse.Namespace) -> bool:
 
 
 def _write_files(title: str, task: tasks.Task, result: jaxga.Result, options: argparse.Namespace) -> None:
-    if options.csv is not None:
-        fronts.write_csv(options.csv, result)
-    if options.plot is not None:
-        if task.pareto:
-            figure = fronts.draw(result, title, task.true_front and task.true_front())
-        else:
-            figure = plot.draw(records.as_batch(result), title, task.optimum)
-        figure.savefig(options.plot, dpi=150)
+    if options.csv is not None:  # scripts read f1, f2 and so on, whatever the function calls them
+        names = options.names or tables.numbered(result.fun.shape[-1])
+        tables.write_csv(options.csv, tables.of_fronts(result, names))
+    if options.plot is not None and task.pareto:
+        truth = task.true_front and task.true_front()
+        fronts.draw(result, title, options.names, truth).savefig(options.plot, dpi=150)
+    elif options.plot is not None:
+        result.plot(options.plot, title=title, optimum=task.optimum)
 
 
 def _whole(text: str) -> int:
@@ -221,7 +231,7 @@ def _whole(text: str) -> int:
 def _part(kind: type, name: str, options: argparse.Namespace) -> Any:
     entry = getattr(options, name)
     with located(f"--{name}"):
-        return None if entry is None or registry.plain(entry) == "default" else registry.build(kind, entry)
+        return None if entry is None or plain(entry) == "default" else registry.build(kind, entry)
 
 
 def _problem(options: argparse.Namespace) -> Call:
@@ -249,7 +259,7 @@ def _problem(options: argparse.Namespace) -> Call:
 
 
 def _facts(title: str, task: tasks.Task, result: jaxga.Result, options: argparse.Namespace) -> dict[str, Any]:
-    each, runs = records.columns(records.as_batch(result)), fronts.each_run(result) if task.pareto else []
+    each, runs = tables.figures(tables.as_batch(result)), tables.each_front(result) if task.pareto else []
     best = runs[0] if runs else result.best
     figures = {name: getattr(best, name) for name in (*each, "message")}
     if runs:
@@ -278,13 +288,13 @@ def _as_json(facts: dict[str, Any]) -> str:
     return "{\n" + ",\n".join(lines) + "\n}"
 
 
-def _describe(title: str, task: tasks.Task, result: jaxga.Result) -> str:
+def _describe(title: str, task: tasks.Task, result: jaxga.Result, names: Any) -> str:
     notes = ["maximised" if task.maximize else "fitted by least squares" if task.residuals else "minimised"]
     if task.arguments["constraints"] is not None:
         notes.append("under constraints")
     lines = [f"  problem: {title}, {' '.join(notes)}", repr(result)]
     if task.pareto:
-        lines += fronts.table(result)
+        lines += outputs.front_lines(result, names)
     elif task.optimum is not None:
         lines.append(f"  optimum: {task.optimum:.12g}")
         if task.noise_free is None:

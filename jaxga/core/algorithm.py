@@ -91,6 +91,10 @@ class Algorithm(Module):
         """A fixed number of members, and which of them are feasible and beaten by no other."""
         raise NotImplementedError
 
+    def scored_members(self, state: Any, evaluator: Evaluator) -> tuple[Scored, Array]:
+        """With several objectives: the members that `Search.population` shows, and which have values."""
+        return self.front(state, evaluator)
+
     def report(self, state: Any, evaluator: Evaluator) -> dict[str, Any]:
         """Arrays to add to `Result.details`."""
         return {}

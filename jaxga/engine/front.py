@@ -1,6 +1,8 @@
 """What a search with several objectives returns."""
 
 import dataclasses
+import os
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,10 +13,12 @@ from jax import Array
 from jaxga.checks import is_traced
 from jaxga.core.evaluator import Best
 from jaxga.core.population import Scored, take
-from jaxga.engine.result import Result, verbatim
+from jaxga.engine.result import Result, saved, verbatim
 from jaxga.engine.status import CAPPED, TIMED_OUT
 from jaxga.objectives.constraints import without_spare
+from jaxga.pytree import static
 from jaxga.settings import own_arithmetic
+from jaxga.views import fronts, tables
 
 _BULGE = 0.02  # a front has a knee only if it bends at least this far towards the ideal point
 _TIE_BREAK = 1e-6
@@ -34,9 +38,11 @@ class Front(Result):
     Attributes:
         mask: Which rows are in use. Under `jit` and in a batch the size is fixed, and the other rows repeat
             the last point.
+        names: Of the columns of `fun`, if the function returns a dict or a named tuple of numbers.
     """
 
     mask: Array = dataclasses.field(kw_only=True)
+    names: tuple[str, ...] | None = static(default=None, kw_only=True)
 
     @classmethod
     def of(cls, result: Result, members: Scored, present: Array, best: Best) -> "Front":
@@ -94,6 +100,20 @@ class Front(Result):
         place = (*np.indices(row.shape, sparse=True), row)
         x, fun = _indexed((self.x, self.fun), place, xp)
         return Choice(x, fun, row)
+
+    def table(self, names: Sequence[str] | None = None) -> dict[str, np.ndarray]:
+        """Named columns with a row for each point. `names` replaces those of the objectives."""
+        return tables.of_fronts(self, names)
+
+    def to_csv(self, path: str | os.PathLike[str], names: Sequence[str] | None = None) -> None:
+        """Write `table(names)` so that a spreadsheet keeps its labels as text."""
+        tables.write_csv(path, self.table(names))
+
+    def plot(  # type: ignore[override]
+        self, path: str | os.PathLike[str] | None = None, *, title: str = "", names: Sequence[str] | None = None
+    ) -> Any:
+        """A Matplotlib figure with a panel for each pair of objectives, which is saved if there is a `path`."""
+        return saved(fronts.draw(self, title, names), path)
 
     @property
     def best(self) -> Result:

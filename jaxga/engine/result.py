@@ -2,6 +2,7 @@
 
 import collections
 import copy
+import os
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ from jaxga.engine.status import CAPPED, EXHAUSTED, NO_FINITE_VALUE, TIMED_OUT
 from jaxga.objectives.constraints import without_spare
 from jaxga.pytree import Module, static
 from jaxga.spaces.skeleton import Skeleton
+from jaxga.views import convergence, tables
 
 _FAILING = ", so little of the box was seen; check the function, the bounds and any timeout."
 _BEST_OF_THE_REST = "Every point of the space was tried, and x is the best of those that did not give NaN."
@@ -155,6 +157,25 @@ class Result(Module):
         index = xp.lexsort((costs, xp.asarray(self.violation).ravel()))[0]
         return self[xp.unravel_index(index, self.fun.shape)]
 
+    def table(self) -> dict[str, np.ndarray]:
+        """Named columns with a row for each run, as `pandas.DataFrame` takes them."""
+        return tables.of_runs(self)
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write `table()` so that a spreadsheet keeps its labels as text."""
+        tables.write_csv(path, self.table())
+
+    def plot(
+        self, path: str | os.PathLike[str] | None = None, *, title: str = "", optimum: float | None = None
+    ) -> Any:
+        """A Matplotlib figure of where each run ended, and with a history of how it got there.
+
+        Args:
+            path: A file to save it in, such as a PNG or a PDF.
+            optimum: The best value, if it is known. The figure then shows the distance from it.
+        """
+        return saved(convergence.draw(tables.as_batch(self), title, optimum), path)
+
     def __getitem__(self, index: Any) -> "Result":
         """Some runs of a batch."""
         if np.ndim(self.status) == 0:
@@ -216,6 +237,12 @@ class Result(Module):
             "success": f"{int(np.sum(np.asarray(self.success))):,} of {spent.size:,}",
             "message": self.message,
         }
+
+
+def saved(figure: Any, path: str | os.PathLike[str] | None) -> Any:
+    if path is not None:
+        figure.savefig(path, dpi=150)
+    return figure
 
 
 def comparing(result: Result, what: str | None) -> Result:

@@ -24,7 +24,8 @@ from jaxga.engine.derivative import frozen, with_derivatives
 from jaxga.engine.differences import Differences
 from jaxga.engine.follow_up import FollowUp, completed
 from jaxga.engine.front import Front
-from jaxga.engine.history import Recorder
+from jaxga.engine.history import Recorder, moments_of
+from jaxga.engine.members import Members, members_of
 from jaxga.engine.new_args import args_hash, with_args, with_best_measured_again
 from jaxga.engine.noisy_verdict import noisy_verdict
 from jaxga.engine.result import Result
@@ -83,6 +84,7 @@ class Search(Module):
     reserve: int = static(default=0)  # evaluations kept back for the final estimate of a noisy objective
     skeleton: Skeleton | None = static(default=None)
     former: tuple[Algorithm, Rule] | None = None  # for a stored state; see `Evaluator.is_former`
+    logarithmic_history: bool = static(default=False)
 
     def for_state(self, state: State | None = None) -> "Search":
         """What programs need of the search to go on from a state, which may be an earlier release's."""
@@ -123,9 +125,26 @@ class Search(Module):
             search = search.replace(evaluator=with_args(search.evaluator, args))
         return with_derivatives(search.evaluator, result_of(frozen(search), state)).completed(self.skeleton)
 
+    def population(self, state: State) -> Members:
+        """The present members, in the user's structure and units. The state may be a batch's."""
+        search = frozen(self.for_state(state))
+        members = _members(search, state)
+        if self.skeleton is None:
+            return members
+        rows = members.fun.shape[: -1 if search.evaluator.objectives else None]
+        return members._replace(x=self.skeleton.for_rows(members.x, rows))
+
     def advance(self, state: State, steps: Any = MAX_COUNT) -> State:
         """Step until the run ends, or at most `steps` times."""
         return _advance(frozen(self.for_state(state)), state, steps)
+
+
+@program()
+def _members(search: Search, state: State) -> Members:
+    def of_run(algorithm_state: Any) -> Members:
+        return members_of(search.algorithm, algorithm_state, search.evaluator)
+
+    return functools.reduce(lambda each, _: jax.vmap(each), state.steps.shape, of_run)(state.algorithm)
 
 
 def observe(search: Search, algorithm_state: Any, tally: Tally, generation: Array) -> Observation:
@@ -162,7 +181,7 @@ def first_state(search: Search, words: Array, run: Array) -> State:
                 f"stop needs the signal {name!r}, which {type(search.algorithm).__name__} does not give; "
                 "choose another rule, or an algorithm that can feed this one"
             )
-    recorder = Recorder.empty(search.history, space.dtype) if search.history else None
+    recorder = Recorder.empty(search.history, space.dtype, search.logarithmic_history) if search.history else None
     rule_state = initial_state(search.stop, blank)
     return State(seed, jnp.int32(0), jnp.int32(status.RUNNING), algorithm_state, rule_state, tally, recorder)
 
@@ -228,7 +247,7 @@ def _observed(
         state.steps + 1,
         status_after(search.stop, fired, evaluator, tally, seen),
         jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), rule_state, state.rule),
-        state.recorder.record(state.steps, tally) if state.recorder else None,
+        state.recorder and _recorded(search, state, algorithm_state, tally),
     )
     if not evaluator.allows_all:
         passed = select(tally.active, passed, (state.steps, state.status, state.rule, state.recorder))
@@ -240,6 +259,12 @@ def _observed(
     if tally.gaps is not None and evaluator.objective.omits:
         return only_if(tally.gaps.outdated, lambda state: _begun_again(search, state), state)
     return state
+
+
+def _recorded(search: Search, state: State, algorithm_state: Any, tally: Tally) -> Recorder:
+    assert state.recorder is not None
+    moments = moments_of(search.algorithm.members(algorithm_state), search.evaluator.sign)
+    return state.recorder.record(state.steps, tally, moments, tally.best.cost != state.tally.best.cost)
 
 
 def _begun_again(search: Search, state: State) -> State:
@@ -406,7 +431,10 @@ def result_after(search: Search, state: State, follow_up: Any, tally: Tally) -> 
     code = jnp.where(best.violation > 0, status.INFEASIBLE, code)
     code = jnp.where(tally.halted | (state.status == status.INTERRUPTED), status.INTERRUPTED, code)
     code = jnp.where(state.running, status.RUNNING, code).astype(np.int32)
-    reasons = status.all_reasons(search.stop)
+    reasons, history = status.all_reasons(search.stop), None
+    if state.recorder:
+        moments = moments_of(search.algorithm.members(state.algorithm), evaluator.sign)
+        history = state.recorder.history(state.nit, tally.evaluations, best.value, moments)
     result = Result(
         x=best.x,
         fun=best.value,
@@ -417,7 +445,7 @@ def result_after(search: Search, state: State, follow_up: Any, tally: Tally) -> 
         nit=state.nit,
         violation=best.violation,
         stderr=stderr,
-        history=state.recorder.history(state.nit, tally.evaluations, best.value) if state.recorder else None,
+        history=history,
         details=details,
         reasons=reasons,
         maximize=evaluator.maximize,

@@ -83,6 +83,7 @@ class AnswerReader:
             self.values[places, 0] = read_values(output, rows)
         elif self.objectives is not None:
             self.values[places] = self.objectives.in_slots(read_objectives(output, rows))
+            self.objectives.note_names(output)
         else:
             constraints = read_constraints(output, rows)
             self.values[places, 0] = np.maximum(constraints, 0).sum(axis=-1)

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxga.checks import check_size
@@ -21,6 +22,7 @@ class Objectives:
     """The first answer fixes `count`, unless the user has."""
 
     count: int | None
+    names: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         if self.count is not None:
@@ -41,6 +43,13 @@ class Objectives:
             remedy = "for one objective, use jaxga.minimize" if count < FEWEST else "combine some"
             raise ValueError(f"fun must return {FEWEST} to {MOST} objectives, got {count}; {remedy}")
         self.count = count
+
+    def note_names(self, output: Any) -> None:
+        """From one point's answer, if it is a dict or a named tuple of numbers."""
+        if isinstance(output, dict) or hasattr(output, "_fields"):
+            leaves = jax.tree.leaves_with_path(output)
+            if len(leaves) == self.count:
+                self.names = tuple(jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in leaves)
 
     def in_slots(self, values: np.ndarray) -> np.ndarray:
         """Along the last axis, their sum and then each. A lone NaN is a call that has failed as a whole."""

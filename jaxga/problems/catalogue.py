@@ -4,7 +4,7 @@ import inspect
 from typing import Any
 
 from jaxga.checks import check_choice, check_size, nearest
-from jaxga.problems import andi, engineering, gaglm, markov, pga, scalable, several, tsoulos
+from jaxga.problems import andi, bbob, engineering, gaglm, markov, pga, scalable, several, tsoulos
 from jaxga.problems.shifting import shifted
 
 SUITES: dict[str, dict[str, Any]] = {
@@ -15,6 +15,7 @@ SUITES: dict[str, dict[str, Any]] = {
     "markov": markov.SUITE,
     "pga": pga.SUITE,
     "engineering": engineering.SUITE,
+    "bbob": bbob.SUITE,
     "pareto": several.SUITE,
 }
 BUILDERS = {name: build for suite in SUITES.values() for name, build in suite.items()}
@@ -24,12 +25,12 @@ LABELS = {name: name.removeprefix("tsoulos-").upper() for name in tsoulos.SUITE}
 
 
 def names(suite: str | None = None) -> list[str]:
-    """The names of all problems with one objective, or of one suite in its paper's order.
+    """The names of one suite in its paper's order, or by default of all but "bbob" and "pareto".
 
-    The suites are "scalable", "tsoulos", "andi", "gaglm", "markov", "pga", "engineering" and "pareto".
+    The suites are "scalable", "tsoulos", "andi", "gaglm", "markov", "pga", "engineering", "bbob" and "pareto".
     """
     if suite is None:
-        return [name for name in BUILDERS if name not in several.SUITE]
+        return [name for name in BUILDERS if name not in several.SUITE | bbob.SUITE]
     check_choice("suite", suite, SUITES)
     return list(SUITES[suite])
 
@@ -58,6 +59,8 @@ def get(name: str, dim: int | None = None, shift: int | None = None, **parameter
     if shift is None:
         return problem
     check_size("shift", shift, 0, 2**64)
+    if name in bbob.SUITE:
+        raise ValueError(f"{name} is moved by its instance, got shift={shift}; write instance={shift or 1}")
     if not recipe.shiftable:
         raise ValueError(f"the variables of {name} are labels, which shift={shift} cannot move; leave it out")
     return shifted(problem, shift, recipe.wall)

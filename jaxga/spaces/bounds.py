@@ -130,9 +130,11 @@ def warn_if_transposed(bounds: Any) -> None:
 def _check_without_start(bounds: Any, scale: Any) -> None:
     for name, variable in variables_of(bounds).items():
         if isinstance(variable, Real) and has_infinite_bound(variable):
+            low, high = (ends.ravel() for ends in np.broadcast_arrays(variable.low, variable.high))
+            first = np.argmax(np.isinf(low) | np.isinf(high))
             raise ValueError(
-                f"{name} must be finite unless x0 says where to start, "
-                f"got ({variable.low}, {variable.high}); give x0, or a box that holds the optimum"
+                f"{name} must be finite, got ({low[first]}, {high[first]}), unless x0 says where to start; "
+                "give a box that holds the optimum, or x0"
             )
     if scale is not None:
         raise ValueError(f"scale is the size of the first steps from x0, got scale={scale!r} and no x0")

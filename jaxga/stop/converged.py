@@ -107,6 +107,15 @@ class Converged(Rule):
         )
 
 
+class Collapsed(Converged):
+    """`Converged` for a strategy whose steps may not adapt, so that its stall says nothing of a minimum."""
+
+    @property
+    def reasons(self) -> tuple[Reason, ...]:
+        message = "The population neither improved nor narrowed. Its steps may be too long or too short."
+        return super().reasons[0], Reason("stuck", message, success=False, status=34), FLAT_LANDSCAPE
+
+
 FLAT_LANDSCAPE = Reason(
     "flat",
     "The landscape is flat: most points tried had the best value. Narrow the bounds, or give x0.",

@@ -10,7 +10,7 @@ from jax import Array
 from jaxga.core.evaluator import Evaluator, Tally
 from jaxga.core.observation import rounding
 from jaxga.core.rule import Observation, Reason, Rule
-from jaxga.pytree import Scalar, select
+from jaxga.pytree import Scalar, added_option, select
 
 MAX_WATCHED = 64
 
@@ -36,6 +36,7 @@ class ShadowRulesState(NamedTuple):
     watchers: tuple[Watcher, ...]
     last_gain: Moment
     now: Moment
+    first: Array | None = None  # the first finite cost
 
 
 class ShadowRules(Rule):
@@ -49,6 +50,7 @@ class ShadowRules(Rule):
     rules: tuple[Rule, ...]
     until: Any = None
     tolerance: Scalar = 1e-4
+    own_scale: bool | None = added_option()  # the tolerance is a share of all that the run has gained
 
     def specialize(self, algorithm: Any) -> Rule:
         until = algorithm.default_stop() if self.until is None else self.until
@@ -59,7 +61,7 @@ class ShadowRules(Rule):
         nothing = jnp.full_like(seen.best, jnp.inf)
         start = Moment(jnp.int32(0), jnp.int32(0), nothing)
         watchers = (Watcher(r.init(seen), jnp.bool_(False), start, jnp.int32(0), nothing) for r in self.rules)
-        return ShadowRulesState(self.until.init(seen), tuple(watchers), start, start)
+        return ShadowRulesState(self.until.init(seen), tuple(watchers), start, start, nothing if self.own_scale else None)
 
     def prepare(self, state: Any, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[Any, Tally]:
         watchers = []
@@ -80,8 +82,9 @@ class ShadowRules(Rule):
         until, reason = self.until.update(state.until, seen)
         watchers = tuple(_follow(*pair, seen) for pair in zip(self.rules, state.watchers, strict=True))
         now = _moment(seen)
-        last_gain = select(self._gained(state.last_gain.cost, now.cost), now, state.last_gain)
-        return ShadowRulesState(until, watchers, last_gain, now), reason
+        first = None if state.first is None else jnp.where(state.first < jnp.inf, state.first, now.cost)
+        last_gain = select(self._gained(state.last_gain.cost, now.cost, first), now, state.last_gain)
+        return ShadowRulesState(until, watchers, last_gain, now, first), reason
 
     def report(self, state: ShadowRulesState) -> dict[str, Any]:
         """`details["watch"]` holds arrays with an entry for each rule."""
@@ -89,13 +92,14 @@ class ShadowRules(Rule):
         fired = jnp.stack([watcher.fired for watcher in state.watchers])
         watched = stop._asdict() | {
             "fired": fired,
-            "early": fired & self._gained(stop.cost, state.now.cost),
+            "early": fired & self._gained(stop.cost, state.now.cost, state.first),
             "wasted": jnp.maximum(stop.nfev - state.last_gain.nfev, 0),
         }
         return self.until.report(state.until) | {"watch": watched}
 
-    def _gained(self, before: Array, after: Array) -> Array:
-        return before - after > self.tolerance * jnp.maximum(jnp.abs(after), 1) + rounding(after)
+    def _gained(self, before: Array, after: Array, first: Array | None) -> Array:
+        scale = jnp.maximum(jnp.abs(after), 1) if first is None else jnp.maximum(first - after, 0)
+        return before - after > self.tolerance * scale + rounding(after)
 
     @property
     def reasons(self) -> tuple[Reason, ...]:

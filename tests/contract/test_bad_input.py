@@ -72,7 +72,7 @@ def test_an_algorithm_takes_a_discrete_space_or_says_that_it_cannot(name):
     def build():
         return jaxga.search(GOOD["fun"], jaxga.Integer(0, 5, shape=3), algorithm=ALGORITHMS[name].usual)
 
-    if name in ("Tsoulos", "GAGLM"):
+    if name in ("Tsoulos", "GAGLM", "ES"):
         with pytest.raises(ValueError, match=f"{name} searches real variables only"):
             build()
     else:

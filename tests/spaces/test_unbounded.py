@@ -130,7 +130,7 @@ def test_each_of_many_guesses_is_decoded_exactly_without_meeting_the_others():
     ("options", "message"),
     [
         ({}, "give bounds, or an x0"),
-        ({"bounds": [(0, INF)]}, "must be finite unless x0"),
+        ({"bounds": [(0, INF)]}, "must be finite.*unless x0"),
         ({"bounds": [(INF, INF)], "x0": [1.0]}, "must be finite"),
         ({"bounds": [(0, INF)], "x0": [INF]}, "outside bounds"),
         ({"x0": [1.0, np.nan]}, "x0 must be finite"),

@@ -8,6 +8,8 @@ from jaxga.checks import check_size
 from jaxga.experiments.config import registry
 from jaxga.experiments.config.faults import located
 from jaxga.experiments.config.notation import Call, parse, write
+from jaxga.experiments.config.own import Own
+from jaxga.experiments.config.spelling import plain
 from jaxga.problems.recipe import MAX_DIM
 from jaxga.spaces import Real, Variable
 
@@ -30,6 +32,8 @@ def _variables(entry: Any) -> Any:
     entry = parse(entry) if isinstance(entry, str) else entry
     if _is_pair(entry):
         return Real(*entry)
+    if isinstance(entry, Own):
+        return entry.target
     if isinstance(entry, Call | str) or _names_a_kind(entry):
         variable = registry.build(Variable, entry)
         check_size("the number of variables", variable.size, high=MAX_DIM)
@@ -52,5 +56,5 @@ def _is_pair(entry: Any) -> bool:
 
 def _names_a_kind(entry: Any) -> bool:
     """Whether a table is one variable, as in { name = "real", low = 0, high = 1 }, and not several."""
-    values = [v for k, v in entry.items() if registry.plain(k) == "name"] if isinstance(entry, dict) else []
+    values = [v for k, v in entry.items() if plain(k) == "name"] if isinstance(entry, dict) else []
     return any(isinstance(value, str) and value.strip().isalpha() for value in values)

@@ -93,7 +93,7 @@ def read_config(source: str | os.PathLike[str] | Mapping[str, Any]) -> Config:
             table, file = _parse(text), Path(source)
     with located(name):
         _check_version(next((value for key, value in table.items() if key.lower() == "version"), VERSION))
-        table = registry.respell(table, ["version", *_LISTS, *vars(CellSettings()), *_FOR_FILES], "key")
+        table = respell(table, ["version", *_LISTS, *vars(CellSettings()), *_FOR_FILES], "key")
         settings = _settings({key: value for key, value in table.items() if key in vars(CellSettings())})
         entries = {key: _entries(key, table.get(key, default)) for key, default in _LISTS.items()}
         _check_size(entries, settings.runs)
@@ -176,8 +176,8 @@ def _entries(key: str, listed: Any) -> list[_Entry]:
         with located(place := f"{key}, entry {number}"):
             label = None
             if isinstance(entry, dict):
-                label = next((str(v) for k, v in entry.items() if registry.plain(k) == "label"), None)
-                entry = {k: v for k, v in entry.items() if registry.plain(k) != "label"}
+                label = next((str(v) for k, v in entry.items() if plain(k) == "label"), None)
+                entry = {k: v for k, v in entry.items() if plain(k) != "label"}
             entries.append(_Entry(place, label, _resolve(key, entry)))
     return entries
 
@@ -186,7 +186,7 @@ def _resolve(key: str, entry: Any) -> Call:
     if key == "problems":
         return tasks.resolve(entry)
     call = registry.as_call(entry)
-    if key != "watch" and call == Call(call.name) and registry.plain(call.name) == DEFAULT:
+    if key != "watch" and call == Call(call.name) and plain(call.name) == DEFAULT:
         return Call(DEFAULT)
     return registry.resolve(Algorithm if key == "algorithms" else Rule, call)
 

@@ -7,16 +7,20 @@ import functools
 import hashlib
 import importlib.util
 import os
+import re
 import sys
 import types
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxga.experiments.config import registry
 from jaxga.experiments.config.faults import USER_FILES, located
+from jaxga.experiments.config.notation import Call
+from jaxga.experiments.config.own import Own
+from jaxga.experiments.config.reach import LIBRARIES
+from jaxga.experiments.config.spelling import choose
 
-_LIBRARIES = (Path(__file__).resolve().parents[2], Path(os.__file__).resolve().parent)
+_FILE = re.compile(r"(?P<name>.+?\.py:[\w.]+)\s*(?P<arguments>\(.*\))?", re.DOTALL | re.IGNORECASE)
 _recordings: list[dict[str, bool]] = []
 _loaded_modules: set[str] = set()
 
@@ -28,16 +32,19 @@ class Source:
     folders: tuple[Path, ...]  # the config's, and its own
     code_files: frozenset[Path]
 
-    def function(self, file: str, name: str) -> Any:
-        """`name` may have dots, and may be spelt loosely. `file` is for errors."""
+    def member(self, file: str, name: str, what: str) -> Any:
+        """`name` may have dots, and may be spelt loosely. `file` and `what` are for errors."""
         found: Any = self.module
         for part in name.split("."):
             if not hasattr(found, part):
                 known = [key for key, value in vars(found).items() if callable(value) and key[0] != "_"]
                 with located(file):
-                    part = registry.choose(part, known, "function")
+                    part = choose(part, known, what)
             found = getattr(found, part)
-        if not callable(found):
+        return found
+
+    def function(self, file: str, name: str) -> Any:
+        if not callable(found := self.member(file, name, "function")):
             raise ValueError(f"{file}: {name} must be a function, got {type(found).__name__}")
         return found
 
@@ -53,6 +60,34 @@ class Source:
         nodes = (node for statement in statements for node in ast.walk(statement))
         texts = {node.value for node in nodes if isinstance(node, ast.Constant)}
         return {os.fspath(t) for t in (*texts, *vars(self.module).values()) if isinstance(t, str | Path)}
+
+
+def split_file_entry(text: str) -> tuple[str, str] | None:
+    """FILE.py:NAME and the brackets after it, if that is what the text is."""
+    found = _FILE.fullmatch(text.strip())
+    return found and (found["name"].replace("\\", "/"), found["arguments"] or "")
+
+
+class Files:
+    """Those that one config names, relative to its folder. Each is run once, so its parts compile once."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._load = functools.cache(lambda path: load(path, folder))
+
+    def path(self, file: str) -> Path:
+        return self._folder / Path(file).expanduser()
+
+    def source(self, file: str) -> Source:
+        return self._load(self.path(file))
+
+    def part(self, call: Call, what: str) -> Own:
+        if (found := split_file_entry(call.name)) is None:
+            raise ValueError(f"write your own {what} as FILE.py:NAME, got {call.name!r}")
+        file, _, name = found[0].rpartition(":")
+        source = self.source(file)
+        mark = f"{name} from {source.digest}"
+        return Own(found[0], call.positional, call.named, source.member(file, name, what), mark)
 
 
 def load(path: Path, folder: Path) -> Source:
@@ -138,7 +173,7 @@ def _is_free(path: Path) -> bool:
 
 def _is_own(file: Path, *folders: Path) -> bool:
     file = file.resolve()
-    if not file.is_file() or any(map(file.is_relative_to, _LIBRARIES)):
+    if not file.is_file() or any(map(file.is_relative_to, LIBRARIES)):
         return False
     return any(
         not any(part.startswith(".") or part.endswith(("-packages", "__pycache__")) for part in inside.parts)

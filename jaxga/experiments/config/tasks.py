@@ -74,7 +74,7 @@ def is_file(call: Call) -> bool:
 def resolve(entry: Any) -> Call:
     """A problem's entry in its one spelling. Lists of alternatives are kept."""
     table = dict(entry) if isinstance(entry, dict) else {"name": entry}
-    key = next((key for key in table if registry.plain(key) == "name"), "name")
+    key = next((key for key in table if plain(key) == "name"), "name")
     name = table.pop(key, None)
     found = _FILE.fullmatch(name.strip()) if isinstance(name, str) else None
     if found is None:
@@ -84,7 +84,7 @@ def resolve(entry: Any) -> Call:
     inline = registry.as_call("file" + (found["arguments"] or ""))
     if inline.positional:
         raise ValueError(f"the settings of {found['name']} need names, as in bounds=(-5, 5), got {name!r}")
-    settings = registry.respell(inline.named | table, FILE_SETTINGS, "setting of a file's function")
+    settings = respell(inline.named | table, FILE_SETTINGS, "setting of a file's function")
     return Call(found["name"].replace("\\", "/"), (), settings)
 
 
@@ -134,7 +134,7 @@ class Loader:
         if not isinstance(parameters, dict):
             raise ValueError(f"parameters must be a table such as {{ scale = 2 }}, got {write(parameters)}")
         if not _takes_any_keyword(fun):
-            parameters = registry.respell(parameters, _keywords(fun), f"{name} parameter")
+            parameters = respell(parameters, _keywords(fun), f"{name} parameter")
         if constraints is not None:
             shared = {key: value for key, value in parameters.items() if key in _keywords(constraints)}
             constraints = _with_keywords(constraints, shared)

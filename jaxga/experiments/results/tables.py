@@ -9,7 +9,7 @@ import numpy as np
 from jaxga.experiments.results.folder import RESULTS, RULES, Folder
 from jaxga.experiments.results.outcomes import Outcome, read_outcomes
 from jaxga.experiments.results.records import jsonable
-from jaxga.experiments.results.sheets import as_text, sheet_writer
+from jaxga.files.sheets import as_text, sheet_writer
 
 _NAMES = ("problem", "algorithm", "stop")
 _RESULTS = (

@@ -14,8 +14,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxga.checkpoints.contents import Contents
-from jaxga.experiments.config.faults import USER_FILES
+from jaxga.experiments.config.reach import CodeReach, Reach
 from jaxga.experiments.config.reader import Config
 from jaxga.experiments.config.sources import file_digest
 from jaxga.experiments.config.tasks import Task
@@ -55,14 +54,14 @@ class Inputs:
 
 
 def inputs_of(config: Config, out: Path | None) -> dict[str, Inputs]:
-    """For each problem from a user's file, by its identity. Take them before any objective is called."""
+    """For each problem of the user's, by its identity. Take them before any objective is called."""
     ours = [path.resolve() for path in (config.file, out) if path is not None]
     read = functools.cache(lambda path: _File(path, _stamp(path), _checksum(path)))
     found = {}
     for problem in config.problems:
-        if problem.value.sources:
+        if problem.value.is_users:
             values, paths = _reached(problem.value)
-            home = problem.value.sources[0].folders[0]
+            home = problem.value.sources[0].folders[0] if problem.value.sources else Path.cwd()
             files = {
                 (path.relative_to(home) if path.is_relative_to(home) else path).as_posix(): read(path)
                 for path in paths
@@ -73,73 +72,19 @@ def inputs_of(config: Config, out: Path | None) -> dict[str, Inputs]:
 
 
 def _reached(task: Task) -> tuple[str, set[Path]]:
-    reach = _Reach()
+    reach = Reach() if task.sources else CodeReach()
     values = reach.checksum([task.arguments[name] for name in ("fun", "constraints", "bounds")])
     names = reach.names
     if reach.met_handle:  # it was opened on import, under a name that the objective need not mention
         names = names.union(*(source.names for source in task.sources))
     folders = [Path.cwd(), *(folder for source in task.sources for folder in source.folders)]
-    return values.hex(), set(_existing(names, folders))
+    # The values behind an object are a part of its identity already.
+    return values.hex() if task.sources else "", set(_existing(names, folders))
 
 
 def _is_ours(path: Path, ours: list[Path]) -> bool:
     """Whether it is the config or was written by the sweep, whose folder may hold the user's files too."""
     return path in ours or (path.parent in ours and path.name in (INDEX, *OUTPUTS))
-
-
-class _Reach(Contents):
-    """Also follows the user's functions to the globals that they mention, and notes every text on the way."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.names: set[str] = set()
-
-    def text(self, text: str) -> Any:
-        self.names.add(text)
-        return None if os.path.isabs(text) else text  # a project may move, and a scratch folder always does
-
-    def code(self, value: Any) -> Any:
-        if isinstance(value, type):
-            members = {name: getattr(each, "fget", each) for name, each in vars(value).items()}
-            functions = [each for each in members.values() if isinstance(each, types.FunctionType)]
-            if not _is_users(sys.modules.get(value.__module__)) and not any(map(_is_users, functions)):
-                return None
-            own = {name: each for name, each in members.items() if name[:2] != "__" or each in functions}
-            return own, value.__bases__
-        if not isinstance(value, types.FunctionType) or not _is_users(value):
-            return None
-        codes = list(_codes(value.__code__))
-        self.names.update(each for code in codes for each in _texts(code.co_consts))
-        return _mentioned(value.__globals__, {name for code in codes for name in code.co_names}, _NESTING)
-
-
-def _is_users(value: Any) -> bool:
-    file = value.__code__.co_filename if hasattr(value, "__code__") else getattr(value, "__file__", None)
-    return file is not None and os.path.realpath(file) in USER_FILES
-
-
-def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _codes(constant)
-
-
-def _texts(constants: Iterable[Any]) -> Iterator[str]:
-    for constant in constants:
-        if isinstance(constant, tuple | frozenset):
-            yield from _texts(constant)
-        elif isinstance(constant, str | bytes):
-            yield os.fsdecode(constant)
-
-
-def _mentioned(variables: dict[str, Any], names: set[str], depth: int) -> dict[str, Any]:
-    """The variables of these names, with the user's modules among them opened likewise."""
-    found = {name: variables[name] for name in sorted(names & variables.keys() - {"__name__"})}
-    for name, value in found.items():
-        if depth and isinstance(value, types.ModuleType) and _is_users(value):
-            found[name] = _mentioned(vars(value), names, depth - 1)
-    return found
 
 
 def _existing(names: set[str], folders: list[Path]) -> Iterator[Path]:

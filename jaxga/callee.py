@@ -31,7 +31,7 @@ from jaxga.pytree import with_dtype
 from jaxga.settings import Settings, is_tracing, own_arithmetic
 from jaxga.spaces import Space
 from jaxga.spaces.skeleton import Completing, Skeleton
-from jaxga.tracing.arguments import Template
+from jaxga.tracing.arguments import Template, with_fixed_sizes
 from jaxga.tracing.reading import constants, equations
 from jaxga.tracing.trace import Trace
 
@@ -82,6 +82,8 @@ class Callee:
         self.draws_in_64_bits = self.has_side_effects = False
         if not (on_host or isinstance(fun, Host)):
             self._try_device(space, options)
+            if self.on_device is None:
+                self._try_fixed_sizes(space, options)
 
     def _trace(self, space: Space, options: Any, points: int = 0) -> tuple[Trace, list[Any]]:
         """Of one point or a block, with the arrays that stand for a data set."""
@@ -125,6 +127,16 @@ class Callee:
         if self.objectives is not None:
             self.objectives.note(self.on_device.terms)
             self.objectives.note_names(traced.output[0] if self.has_aux else traced.output)
+
+    def _try_fixed_sizes(self, space: Space, options: Any) -> None:
+        """A whole number in a `Partial`, such as a config's, cannot be traced if it sets a shape."""
+        whole, obstacle = self.whole, self.obstacle
+        if (fixed := with_fixed_sizes(whole.fun)) is not whole.fun:
+            self.whole = dataclasses.replace(whole, fun=fixed)
+            self._try_device(space, options)
+            if self.on_device is None:
+                self.whole = whole
+            self.obstacle = obstacle if self.on_device is None else None
 
     def _note_numbers(self, traced: Trace) -> None:
         held, steps = list(constants(traced.jaxpr)), list(equations(traced.jaxpr.jaxpr))

@@ -150,7 +150,9 @@ class ES(FollowsMean):
         mean = mean if space.is_open else jnp.clip(mean, -MARGIN, 1 + MARGIN)
         if not space.is_open:  # until a call succeeds, no place is better than any other
             elsewhere = jax.random.uniform(jax.random.wrap_key_data(seed), mean.shape, mean.dtype)
-            mean = jnp.where(jnp.all(outcome.costs == jnp.inf) & (step_size.record == jnp.inf), elsewhere, mean)
+            mean = jnp.where(
+                jnp.all(outcome.costs == jnp.inf) & (step_size.record == jnp.inf), elsewhere, mean
+            )
         average = state.average + (mean - state.average) / step_size.window
         # The rate of SNES (Schaul and others, 2011), halved since only pairs are ranked.
         shape = state.shape - moves * (3 + math.log(space.size)) / (20 * space.size**0.5) * bend

@@ -161,7 +161,9 @@ def _arguments_of(cls: type) -> list[str]:
     names = []
     for owner in cls.__mro__[:-1]:
         parameters = list(inspect.signature(owner).parameters.values())
-        names += [each.name for each in parameters if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)]
+        names += [
+            each.name for each in parameters if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
+        ]
         if not any(each.kind is each.VAR_KEYWORD for each in parameters):
             break
     return [name for name in dict.fromkeys(names) if name not in _OURS]
@@ -177,7 +179,7 @@ def _cached_strategy(cls: Any, population: int, options: Any, size: int, dtype: 
     def sampled(key: Array) -> Array:
         return jax.random.uniform(key, (size,), dtype or float, -_WIDTH / 2, _WIDTH / 2)
 
-    required = {"sampling_fn": sampled, "num_populations": 2}
+    required: dict[str, Any] = {"sampling_fn": sampled, "num_populations": 2}
     given = {name: value for name, value in required.items() if name in _arguments_of(cls)} | dict(options)
     for name, value in options:
         if name.endswith("_schedule") and isinstance(value, numbers.Real):

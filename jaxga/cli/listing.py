@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from jaxga import problems
 from jaxga.experiments.config import registry
 from jaxga.experiments.config.notation import write
+from jaxga.experiments.config.spelling import choose
 from jaxga.problems.catalogue import SUITES
 
 _SECTIONS = {
@@ -26,9 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    chosen = (
-        _SECTIONS if options.section is None else [choose(options.section, _SECTIONS, "section")]
-    )
+    chosen = _SECTIONS if options.section is None else [choose(options.section, _SECTIONS, "section")]
     blocks = []
     for section in chosen:
         if section == "problems":

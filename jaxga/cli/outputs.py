@@ -37,5 +37,3 @@ def front_lines(result: Any, names: Any) -> list[str]:
     lines = ["", *map("".join, zip(*padded, strict=True))]
     is_whole = len(rows) == len(result.fun) and len(shown) == len(columns)
     return lines + ["  That is a part of the front; --csv FILE writes all of it."] * (not is_whole)
-
-

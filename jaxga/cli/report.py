@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from jaxga.cli.sweep import print_outputs
-from jaxga.experiments.report.page import rebuild
+from jaxga.experiments.report.outputs import rebuild
 from jaxga.experiments.results.folder import Folder
 
 

@@ -21,6 +21,8 @@ from jaxga.engine.result import comparing
 from jaxga.experiments.config import registry, tasks
 from jaxga.experiments.config.faults import located
 from jaxga.experiments.config.notation import Call, parse
+from jaxga.experiments.config.sources import Files
+from jaxga.experiments.config.spelling import plain
 from jaxga.experiments.results import records
 from jaxga.precision.choice import chosen
 from jaxga.stop import Rule
@@ -135,7 +137,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     call = _problem(options)
-    algorithm, stop = _part(Algorithm, "algorithm", options), _part(Rule, "stop", options)
     checks: dict[str, Any] = dict.fromkeys(("runs", "max_evaluations", "workers"), check_count)
     for name, check in (checks | dict.fromkeys(("max_seconds", "timeout"), check_seconds)).items():
         if getattr(options, name) is not None:
@@ -149,7 +150,9 @@ def run(options: argparse.Namespace) -> int:
         outputs.check_csv(options.csv)
     unshared = None
     with chosen(float64=not options.float32), chatter_aside(leading):
-        task = tasks.Loader(Path()).task(call)
+        files = Files(Path())
+        algorithm, stop = _part(Algorithm, "algorithm", options, files), _part(Rule, "stop", options, files)
+        task = tasks.build(call, files)
         more: dict[str, Any] = {"checkpoint": options.checkpoint, "max_seconds": options.max_seconds}
         if options.runs is None and devices.is_distributed(options):
             more["devices"] = jax.devices()
@@ -188,7 +191,7 @@ def run(options: argparse.Namespace) -> int:
         except ValueError as error:  # their number is known only now, and the result must not be lost
             print(f"jaxga: warning: --names is ignored: {error}", file=sys.stderr)
             options.names = None
-    title = call.name if tasks.is_file(call) else str(call)
+    title = call.name if tasks.is_users(call) else str(call)
     if leading or unshared:
         facts = _facts(title, task, result, options) | {"interrupted": interrupted}
         print(_as_json(facts) if options.json else _describe(title, task, result, options.names), flush=True)
@@ -228,10 +231,10 @@ def _whole(text: str) -> int:
     raise argparse.ArgumentTypeError(f"expected a whole number, got {text!r}")
 
 
-def _part(kind: type, name: str, options: argparse.Namespace) -> Any:
+def _part(kind: type, name: str, options: argparse.Namespace, files: Files) -> Any:
     entry = getattr(options, name)
     with located(f"--{name}"):
-        return None if entry is None or plain(entry) == "default" else registry.build(kind, entry)
+        return None if entry is None or plain(entry) == "default" else registry.build(kind, entry, files)
 
 
 def _problem(options: argparse.Namespace) -> Call:
@@ -243,7 +246,7 @@ def _problem(options: argparse.Namespace) -> Call:
             if not isinstance(pairs := parse(text), dict):
                 raise ValueError(f"expected NAME=VALUE, got {text!r}")
         parameters |= pairs
-    if tasks.is_file(tasks.resolve(options.problem)):
+    if tasks.is_users(tasks.resolve(options.problem)):
         if "shift" in given:
             raise ValueError("--shift is for built-in problems; leave it out")
         parameters = {"parameters": parameters} if parameters else {}
@@ -259,7 +262,8 @@ def _problem(options: argparse.Namespace) -> Call:
 
 
 def _facts(title: str, task: tasks.Task, result: jaxga.Result, options: argparse.Namespace) -> dict[str, Any]:
-    each, runs = tables.figures(tables.as_batch(result)), tables.each_front(result) if task.pareto else []
+    each: dict[str, Any] = tables.figures(tables.as_batch(result))
+    runs = tables.each_front(result) if task.pareto else []
     best = runs[0] if runs else result.best
     figures = {name: getattr(best, name) for name in (*each, "message")}
     if runs:

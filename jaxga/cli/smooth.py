@@ -56,11 +56,11 @@ def run(options: argparse.Namespace) -> int:
     import numpy as np
 
     from jaxga import smoother
-    from jaxga.cli.plot import check_path
+    from jaxga.cli.outputs import check_plot
     from jaxga.cli.streams import show_warning
 
     if options.plot is not None:
-        check_path(options.plot)
+        check_plot(options.plot)
     x, y, columns = read_measurements(options)
     # Float64 answers, so that squared errors in the user's units neither overflow nor vanish.
     with jax.enable_x64(True):

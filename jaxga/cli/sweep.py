@@ -47,7 +47,8 @@ def run(options: argparse.Namespace) -> int:
 
 
 def print_outputs(folder: Path) -> None:
-    print("\n".join(f"wrote {folder / name}" for name in OUTPUTS if (folder / name).exists()))
+    names = dict.fromkeys(name.split("/")[0] for name in [*OUTPUTS, *Folder(folder).extras()])
+    print("\n".join(f"wrote {folder / name}" for name in names if (folder / name).exists()))
 
 
 def _list_cells(path: Path, out: Path | None) -> int:
@@ -67,6 +68,8 @@ def _list_cells(path: Path, out: Path | None) -> int:
             print(f"{'':<9} {rule} cannot watch it: {reason}")
     if config.watch:
         print("watching: " + "; ".join(rule.label for rule in config.watch))
-    print("settings: " + ", ".join(f"{k} = {v}" for k, v in vars(config.settings).items() if v is not None))
+    print(
+        "settings: " + ", ".join(f"{k} = {v}" for k, v in config.settings.stored().items() if v is not None)
+    )
     print("cells: " + ", ".join(f"{count:,} {state}" for state, count in counts.items()))
     return 0

@@ -110,9 +110,13 @@ class Front(Result):
         tables.write_csv(path, self.table(names))
 
     def plot(  # type: ignore[override]
-        self, path: str | os.PathLike[str] | None = None, *, title: str = "", names: Sequence[str] | None = None
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        title: str = "",
+        names: Sequence[str] | None = None,
     ) -> Any:
-        """A Matplotlib figure with a panel for each pair of objectives, which is saved if there is a `path`."""
+        """A Matplotlib figure with a panel for each pair of objectives, saved if there is a `path`."""
         return saved(fronts.draw(self, title, names), path)
 
     @property

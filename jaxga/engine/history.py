@@ -59,7 +59,9 @@ class Recorder(Module):
             is_logarithmic,
         )
 
-    def record(self, generation: Array, tally: Tally, moments: Any = np.nan, is_new: Any = True) -> "Recorder":
+    def record(
+        self, generation: Array, tally: Tally, moments: Any = np.nan, is_new: Any = True
+    ) -> "Recorder":
         """`is_new` tells whether the best point has changed in this generation."""
         slots, stride = len(self.nit), self.stride
         if self.is_logarithmic:

@@ -181,7 +181,9 @@ def first_state(search: Search, words: Array, run: Array) -> State:
                 f"stop needs the signal {name!r}, which {type(search.algorithm).__name__} does not give; "
                 "choose another rule, or an algorithm that can feed this one"
             )
-    recorder = Recorder.empty(search.history, space.dtype, search.logarithmic_history) if search.history else None
+    recorder = (
+        Recorder.empty(search.history, space.dtype, search.logarithmic_history) if search.history else None
+    )
     rule_state = initial_state(search.stop, blank)
     return State(seed, jnp.int32(0), jnp.int32(status.RUNNING), algorithm_state, rule_state, tally, recorder)
 

@@ -49,7 +49,9 @@ class Objectives:
         if isinstance(output, dict) or hasattr(output, "_fields"):
             leaves = jax.tree.leaves_with_path(output)
             if len(leaves) == self.count:
-                self.names = tuple(jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in leaves)
+                self.names = tuple(
+                    jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in leaves
+                )
 
     def in_slots(self, values: np.ndarray) -> np.ndarray:
         """Along the last axis, their sum and then each. A lone NaN is a call that has failed as a whole."""

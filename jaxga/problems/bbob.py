@@ -55,7 +55,11 @@ def _build(number: int, dim: int = DEFAULT_DIM, instance: int = 1) -> Recipe:
     if formula in (formulas.rosenbrock, formulas.griewank_rosenbrock):
         inner *= max(1, dim**0.5 / 8)
     solution, optimum = _solution(number, dim, seed, inner), draws.lowest_value(seed)
-    data = {"formula": formulas.FORMULAS.index(formula), "optimum": optimum, "solution": solution}
+    data: dict[str, Any] = {
+        "formula": formulas.FORMULAS.index(formula),
+        "optimum": optimum,
+        "solution": solution,
+    }
     data |= {"inner": inner, "outer": outer, **_peaks(number, dim, seed, inner)}
     return Recipe(description, formulas.any_function, (-5, 5), solution, optimum, data)
 

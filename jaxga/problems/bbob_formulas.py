@@ -130,14 +130,18 @@ def different_powers(x: Array, instance: Instance) -> Array:
 def weierstrass(x: Array, instance: Instance) -> Array:
     z, orders = _times(instance.outer, _oscillated(_turned(x, instance))), np.arange(12)[:, None]
     heights, frequencies = jnp.asarray(0.5**orders, x.dtype), jnp.asarray(np.pi * 3.0**orders, x.dtype)
-    waves = jnp.sum(2 * heights * jnp.sin(frequencies * z) ** 2)  # each is the report's cosine, less its least
+    waves = jnp.sum(
+        2 * heights * jnp.sin(frequencies * z) ** 2
+    )  # each is the report's cosine, less its least
     return 10 * (waves / len(x)) ** 3 + 10 / len(x) * _penalty(x)
 
 
 def schaffer(x: Array, instance: Instance) -> Array:
     z = _times(instance.outer, _skewed(_turned(x, instance), 0.5))
     squares = z[:-1] ** 2 + z[1:] ** 2
-    return jnp.mean(_power(squares, 0.25) * (1 + jnp.sin(50 * _power(squares, 0.1)) ** 2)) ** 2 + 10 * _penalty(x)
+    return jnp.mean(
+        _power(squares, 0.25) * (1 + jnp.sin(50 * _power(squares, 0.1)) ** 2)
+    ) ** 2 + 10 * _penalty(x)
 
 
 def griewank_rosenbrock(x: Array, instance: Instance) -> Array:
@@ -172,7 +176,7 @@ def lunacek(x: Array, instance: Instance) -> Array:
     return funnels + _ripples(_times(instance.inner, y)) + 1e4 * _penalty(x)
 
 
-FORMULAS: tuple[Callable[[Array, Instance], Array], ...] = (
+FORMULAS: tuple[Callable[..., Array], ...] = (
     *(sphere, ellipsoid, rastrigin, skew_rastrigin, slope, sector, step_ellipsoid, rosenbrock, discus),
     *(bent_cigar, sharp_ridge, different_powers, weierstrass, schaffer, griewank_rosenbrock, schwefel),
     *(gallagher, katsuura, lunacek),

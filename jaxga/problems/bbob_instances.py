@@ -1,4 +1,4 @@
-"""The random numbers behind BBOB's instances. They are COCO's, so results can be compared with its archive."""
+"""The random numbers behind BBOB's instances. They are COCO's, so results compare with its archive."""
 
 import numpy as np
 

@@ -27,7 +27,8 @@ LABELS = {name: name.removeprefix("tsoulos-").upper() for name in tsoulos.SUITE}
 def names(suite: str | None = None) -> list[str]:
     """The names of one suite in its paper's order, or by default of all but "bbob" and "pareto".
 
-    The suites are "scalable", "tsoulos", "andi", "gaglm", "markov", "pga", "engineering", "bbob" and "pareto".
+    The suites are "scalable", "tsoulos", "andi", "gaglm", "markov", "pga", "engineering", "bbob" and
+    "pareto".
     """
     if suite is None:
         return [name for name in BUILDERS if name not in several.SUITE | bbob.SUITE]

@@ -61,7 +61,9 @@ class ShadowRules(Rule):
         nothing = jnp.full_like(seen.best, jnp.inf)
         start = Moment(jnp.int32(0), jnp.int32(0), nothing)
         watchers = (Watcher(r.init(seen), jnp.bool_(False), start, jnp.int32(0), nothing) for r in self.rules)
-        return ShadowRulesState(self.until.init(seen), tuple(watchers), start, start, nothing if self.own_scale else None)
+        return ShadowRulesState(
+            self.until.init(seen), tuple(watchers), start, start, nothing if self.own_scale else None
+        )
 
     def prepare(self, state: Any, tally: Tally, key: Array, evaluator: Evaluator) -> tuple[Any, Tally]:
         watchers = []

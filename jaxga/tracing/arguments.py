@@ -36,6 +36,17 @@ def is_numeric(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | int | float | complex)
 
 
+def with_fixed_sizes(fun: Any) -> Any:
+    """The function with each `Partial` that holds Python integers in a closure, where no tracer reaches."""
+
+    def has_integers(node: Any) -> bool:
+        keywords = node.keywords if isinstance(node, jax.tree_util.Partial) else {}
+        return bool(Template.split(keywords, lambda leaf: isinstance(leaf, int))[1])
+
+    template, found = Template.split(fun, has_integers)
+    return template.fill([lambda *args, inner=inner: inner(*args) for inner in found])
+
+
 def named_leaves(name: str, tree: Any) -> Iterator[tuple[str, Any]]:
     """Each leaf with its path, such as `args[0]['time']`. A dict may have any keys."""
     if isinstance(tree, dict):

@@ -10,20 +10,32 @@ _CURVE_POINTS = 48
 _CURVE_RUNS = _DOTS = 2_000
 
 
-def curve(batch: Any) -> dict[str, np.ndarray]:
-    """The quartiles of the best `cost` over runs, at some values of `nfev`. An ended run keeps its result."""
+def _best_so_far(batch: Any, runs: int) -> tuple[np.ndarray, np.ndarray]:
+    """The evaluations and the costs in the histories of the first runs."""
     assert batch.history is not None
-    spent = np.asarray(batch.history.nfev[:_CURVE_RUNS])
-    costs = np.asarray(batch.history.fun[:_CURVE_RUNS]) * (-1 if batch.maximize else 1)
+    costs = np.asarray(batch.history.fun[:runs]) * (-1 if batch.maximize else 1)
     if batch.stderr is None:
         # Without noise, only an infeasible value can be better than a later one.
         costs = np.maximum.accumulate(costs[:, ::-1], axis=1)[:, ::-1]
-    costs = np.where(np.asarray(batch.violation[:_CURVE_RUNS])[:, None] > 0, np.inf, costs)
+    return np.asarray(batch.history.nfev[:runs]), np.where(batch.violation[:runs, None] > 0, np.inf, costs)
+
+
+def improvements(batch: Any, runs: int) -> list[dict[str, np.ndarray]]:
+    """For each of the first runs, every recorded `cost` that was a new best, with its `nfev`."""
+    spent, costs = _best_so_far(batch, runs)
+    is_lower = costs < np.insert(costs[:, :-1], 0, np.inf, axis=1)
+    return [{"nfev": spent[run, kept], "cost": costs[run, kept]} for run, kept in enumerate(is_lower)]
+
+
+def curve(batch: Any) -> dict[str, np.ndarray]:
+    """The quartiles of the best `cost` over runs, at some values of `nfev`. An ended run keeps its result."""
+    spent, costs = _best_so_far(batch, _CURVE_RUNS)
     recorded = np.unique(spent[spent >= np.median(spent[:, 0])])
     wanted = np.geomspace(max(recorded[0], 1), max(recorded[-1], 1), _CURVE_POINTS)
     grid = np.unique(recorded[np.minimum(np.searchsorted(recorded, wanted), len(recorded) - 1)])
     reached = [
-        np.append(np.inf, cost)[np.searchsorted(nfev, grid, "right")] for nfev, cost in zip(spent, costs, strict=True)
+        np.append(np.inf, cost)[np.searchsorted(nfev, grid, "right")]
+        for nfev, cost in zip(spent, costs, strict=True)
     ]
     return {"nfev": grid, "cost": np.quantile(reached, (0.25, 0.5, 0.75), axis=0, method="inverted_cdf")}
 

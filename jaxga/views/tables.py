@@ -53,7 +53,9 @@ def _numbers(result: Any) -> Table:
     shape = np.shape(result.status)
     if len(shape) not in (1, 2):
         return {"run": np.arange(np.size(result.status))} if shape else {}
-    return dict(zip(["data_set", "run"][-len(shape) :], np.indices(shape).reshape(len(shape), -1), strict=True))
+    return dict(
+        zip(["data_set", "run"][-len(shape) :], np.indices(shape).reshape(len(shape), -1), strict=True)
+    )
 
 
 def each_front(result: Any) -> list[Any]:

@@ -11,8 +11,8 @@ from jaxga.experiments.config.notation import Call, write
 from jaxga.experiments.config.reach import CodeReach
 from jaxga.experiments.config.spelling import plain
 
-# An object may change while a sweep runs, say by counting its calls. It keeps the checksum that it had before,
-# which is also the one that it will have in a new process.
+# An object may change while a sweep runs, say by counting its calls. It keeps the checksum that it had
+# before, which is also the one that it will have in a new process.
 _FORMER_CHECKSUMS: dict[str, str] = {}
 
 
@@ -54,10 +54,15 @@ def as_table(value: Any, keeps_arrays: bool = False) -> Any:
     """A dict as a file would have it, with every other object held. An array is a list, except as data."""
     if isinstance(value, Mapping):
         has_function = any(plain(str(key)) in ("name", "fun") and callable(value[key]) for key in value)
-        return {str(key): _table_entry(plain(str(key)), part, has_function, keeps_arrays) for key, part in value.items()}
+        return {
+            str(key): _table_entry(plain(str(key)), part, has_function, keeps_arrays)
+            for key, part in value.items()
+        }
     if isinstance(value, list | tuple | range) and not hasattr(value, "_fields"):
         return [as_table(part, keeps_arrays) for part in value]
-    if isinstance(value, np.generic) or (hasattr(value, "tolist") and not callable(value) and not keeps_arrays):
+    if isinstance(value, np.generic) or (
+        hasattr(value, "tolist") and not callable(value) and not keeps_arrays
+    ):
         return value.tolist()
     if isinstance(value, os.PathLike):
         return os.fspath(value)

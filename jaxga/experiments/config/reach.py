@@ -31,7 +31,9 @@ class Reach(Contents):
         if isinstance(value, type):
             members = {name: getattr(each, "fget", each) for name, each in vars(value).items()}
             functions = [each for each in members.values() if isinstance(each, types.FunctionType)]
-            if not self.is_users(sys.modules.get(value.__module__)) and not any(map(self.is_users, functions)):
+            if not self.is_users(sys.modules.get(value.__module__)) and not any(
+                map(self.is_users, functions)
+            ):
                 return None
             own = {name: each for name, each in members.items() if name[:2] != "__" or each in functions}
             return own, value.__bases__
@@ -39,7 +41,9 @@ class Reach(Contents):
             return None
         codes = list(_codes(value.__code__))
         self.names.update(each for code in codes for each in _texts(code.co_consts))
-        return self._mentioned(value.__globals__, {name for code in codes for name in code.co_names}, _NESTING)
+        return self._mentioned(
+            value.__globals__, {name for code in codes for name in code.co_names}, _NESTING
+        )
 
     def is_users(self, value: Any) -> bool:
         file = value.__code__.co_filename if hasattr(value, "__code__") else getattr(value, "__file__", None)
@@ -55,7 +59,7 @@ class Reach(Contents):
 
 
 class CodeReach(Reach):
-    """For objects, which have no file to stand for their code. All that is not installed counts as the user's."""
+    """For objects, which have no file to stand for their code. All that is not installed is the user's."""
 
     def text(self, text: str) -> Any:
         self.names.add(text)

@@ -1,7 +1,7 @@
 """From names and parameters to problems, algorithms, operators, rules and variables.
 
 Whatever a package exports is found by itself, with its dataclass fields as parameters. An entry is a text in
-the notation, a `Call`, or a table with a `name`. A name may also be FILE.py:NAME, or one of the user's objects.
+the notation, a `Call`, or a table with a `name`. A name may also be FILE.py:NAME, or a user's object.
 """
 
 import dataclasses
@@ -114,7 +114,9 @@ def build(kind: type, entry: Any, files: Files | None = None) -> Any:
         return functools.reduce(_JOINS[call.name], (build(kind, part) for part in call.positional))
     target, is_ours = _target(kind, call), not isinstance(call, Own)
     arguments = _arguments(target)[0]
-    given = {key: _build_part(key, arguments.get(key), part, kind, is_ours) for key, part in call.named.items()}
+    given = {
+        key: _build_part(key, arguments.get(key), part, kind, is_ours) for key, part in call.named.items()
+    }
     if isinstance(target, kind):
         return target.replace(**given) if given else target  # type: ignore[attr-defined]
     if not isinstance(built := target(**given), kind):
@@ -135,7 +137,9 @@ def _own_part(kind: type, call: Call, files: Files) -> Call:
         return Call("evosax", (cls, *own.positional), own.named)
     if isinstance(target, kind):
         return dataclasses.replace(own, name=str(entry_of(target))) if own.is_object else own
-    if isinstance(target, Module) or not (issubclass(target, kind) if isinstance(target, type) else callable(target)):
+    if isinstance(target, Module) or not (
+        issubclass(target, kind) if isinstance(target, type) else callable(target)
+    ):
         raise ValueError(f"{own.name} must be {_one(kind)}, got {target!r}")
     return own
 
@@ -160,9 +164,13 @@ def _arguments(target: Any) -> tuple[dict[str, inspect.Parameter], bool]:
         found = inspect.signature(maker, eval_str=True).parameters
     except NameError:  # an annotation names what is imported only for a type checker
         found = inspect.signature(maker).parameters
-    named = {key: each for key, each in found.items() if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)}
+    named = {
+        key: each for key, each in found.items() if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)
+    }
     fields = [key for key in (parameters(maker) if dataclasses.is_dataclass(maker) else ()) if key in named]
-    return {key: named[key] for key in [*fields, *named]}, any(e.kind is e.VAR_KEYWORD for e in found.values())
+    return {key: named[key] for key in [*fields, *named]}, any(
+        e.kind is e.VAR_KEYWORD for e in found.values()
+    )
 
 
 def problem_parameters(name: str) -> dict[str, Any]:
@@ -241,13 +249,19 @@ def _build_part(name: str, argument: inspect.Parameter | None, value: Any, owner
     if isinstance(value, Call) and (kind := _kind_in(argument)):
         return build(kind, value)
     if isinstance(value, Own):
-        return value.target(*value.positional, **value.named) if value.positional or value.named else value.target
+        return (
+            value.target(*value.positional, **value.named)
+            if value.positional or value.named
+            else value.target
+        )
     if name == "optimizer" and isinstance(value, Call | str | dict) and plain(str(value)) != "none":
         return _optimizer(as_call(value))
     if argument is not None and argument.annotation is bool and not isinstance(value, bool):
         raise ValueError(f"{name} must be true or false, got {value!r}")
     if isinstance(value, str) and owner is not spaces.Variable:
-        return None if plain(value) == "none" else value.strip().lower() if is_ours else value  # TOML has no null
+        return (
+            None if plain(value) == "none" else value.strip().lower() if is_ours else value
+        )  # TOML has no null
     return value
 
 

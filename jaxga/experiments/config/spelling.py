@@ -33,5 +33,3 @@ def respell(table: dict[str, Any], known: Iterable[str], what: str) -> dict[str,
             raise ValueError(f"{name} is given twice; keep one")
         spelled[name] = value
     return {name: spelled[name] for name in known if name in spelled}
-
-

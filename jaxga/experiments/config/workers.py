@@ -34,18 +34,18 @@ class Remote:
 @dataclasses.dataclass(frozen=True)
 class Workers:
     count: int
-    functions: dict[str, tuple[Any, Remote]]  # by their arguments of `minimize`
+    functions: dict[str, tuple[Any, Remote | None]]  # by their arguments of `minimize`
 
     @contextlib.contextmanager
     def started(self) -> Iterator[dict[str, Any]]:
         """Gives those arguments."""
-        paths = [remote.path for _, remote in self.functions.values()]
+        paths = [remote.path for _, remote in self.functions.values() if remote]
         prepare = functools.partial(_prepare, paths, bool(jax.config.jax_enable_x64))  # type: ignore[attr-defined]
         with Pool(self.count, prepare=prepare) as pool:
             yield {role: _pooled(*pair, pool) for role, pair in self.functions.items()}
 
 
-def _pooled(fun: Any, remote: Remote, pool: Pool) -> Any:
+def _pooled(fun: Any, remote: Remote | None, pool: Pool) -> Any:
     if isinstance(fun, Noisy):
         return dataclasses.replace(fun, fun=_pooled(fun.fun, remote, pool))
     host = fun if isinstance(fun, Host) else Host(fun)
@@ -53,6 +53,8 @@ def _pooled(fun: Any, remote: Remote, pool: Pool) -> Any:
         return _pooled(
             dataclasses.replace(host.fun, fun=dataclasses.replace(host, fun=host.fun.fun)), remote, pool
         )
+    if remote is None:  # an object of a dict, which has no file
+        return dataclasses.replace(host, executor=pool)
     keywords = host.fun.keywords if isinstance(host.fun, jax.tree_util.Partial) else {}
     sent = jax.tree_util.Partial(remote, **keywords) if keywords else remote
     return dataclasses.replace(host, fun=sent, executor=pool)

@@ -1,15 +1,15 @@
-"""Small charts as inline SVG, which costs a report of thousands of cells next to nothing."""
+"""A chart as plain data, which the page draws as SVG and a paper gets as a PDF."""
 
-import html
+import dataclasses
+import hashlib
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-# Okabe and Ito's colours, which stay apart under colour blindness.
-COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333", "#8c6d31")
-_WIDTH, _HEIGHT = 540, 320
-_LEFT, _RIGHT, _TOP, _BOTTOM = 62, 524, 14, 274
+from jaxga.views.palette import COLOURS
+
+Ticks = list[tuple[float, str]]
 
 
 class LogAxis:
@@ -27,7 +27,7 @@ class LogAxis:
         logs = np.log10(np.clip(np.asarray(values, float), 1e-320, None))
         return np.clip((logs - self.low) / (self.high - self.low), 0, 1)
 
-    def ticks(self) -> list[tuple[float, str]]:
+    def ticks(self) -> Ticks:
         span = self.high - self.low
         powers = range(math.floor(self.low), math.ceil(self.high) + 1)
         steps = (1, 2, 5) if span < 2.2 else (1,)
@@ -36,78 +36,77 @@ class LogAxis:
         return [(value, f"{value:,.0f}" if 1 <= value < 1e6 else f"{value:.0e}") for value in inside]
 
 
-class ShareAxis:
-    """From 0 to 100%."""
+class LinearAxis:
+    """Spans the values, with round numbers as its ticks unless it is given others."""
 
-    def __init__(self, title: str) -> None:
-        self.title = title
+    def __init__(self, title: str, values: Any, ticks: Ticks | None = None) -> None:
+        low, high = (np.min(values), np.max(values)) if np.size(values) else (0, 1)
+        margin = 0.045 * (high - low) or 0.5 * abs(low) or 1
+        self.title, self.low, self.high, self._ticks = title, low - margin, high + margin, ticks
+
+    @classmethod
+    def of_shares(cls, title: str) -> "LinearAxis":
+        return cls(title, [0, 1], [(quarter / 4, f"{quarter / 4:.0%}") for quarter in range(5)])
 
     def place(self, values: Any) -> np.ndarray:
-        return 0.04 + 0.92 * np.asarray(values, float)
+        return np.clip((np.asarray(values, float) - self.low) / (self.high - self.low), 0, 1)
 
-    def ticks(self) -> list[tuple[float, str]]:
-        return [(quarter / 4, f"{quarter / 4:.0%}") for quarter in range(5)]
+    def ticks(self) -> Ticks:
+        if self._ticks is not None:
+            return self._ticks
+        least = (self.high - self.low) / 7
+        step = next(s for s in np.array([1, 2, 5, 10]) * 10.0 ** math.floor(math.log10(least)) if s >= least)
+        values = step * np.arange(math.ceil(self.low / step), math.floor(self.high / step) + 1)
+        return [(value, f"{value:.6g}") for value in values]
 
 
+class Series(NamedTuple):
+    """A method or a rule. Its number leads from a chart to a table."""
+
+    number: int
+    name: str
+
+    @property
+    def colour(self) -> str:
+        return COLOURS[(self.number - 1) % len(COLOURS)] if self.number else "#aab3bb"
+
+    @property
+    def is_dashed(self) -> bool:
+        """So many colours cannot all be told apart."""
+        return self.number > 0 and (self.number - 1) % len(COLOURS) >= len(COLOURS) // 2
+
+
+class Mark(NamedTuple):
+    """A "band", "curve", "line", "bar", "dots" or "badge", with its places from 0 to 1."""
+
+    kind: str
+    series: Series
+    x: np.ndarray
+    y: np.ndarray
+
+
+@dataclasses.dataclass
 class Chart:
-    def __init__(self, caption: str, x: LogAxis, y: LogAxis | ShareAxis) -> None:
-        self._caption, self._x, self._y = html.escape(caption), x, y
-        self._marks: list[str] = []
+    title: str
+    caption: str
+    x: LogAxis | LinearAxis
+    y: LogAxis | LinearAxis
+    marks: list[Mark] = dataclasses.field(default_factory=list)
 
-    def line(self, x: Any, y: Any, colour: str, tip: str, width: float = 2) -> None:
-        self._marks.append(
-            f'<polyline points="{self._path(x, y)}" fill="none" stroke="{colour}" stroke-width="{width}">'
-            f"<title>{html.escape(tip)}</title></polyline>"
-        )
+    def add(self, kind: str, series: Series, x: Any, y: Any) -> None:
+        self.marks.append(Mark(kind, series, self.x.place(np.ravel(x)), self.y.place(np.ravel(y))))
 
-    def band(self, x: Any, low: Any, high: Any, colour: str) -> None:
-        outline = f"{self._path(x, low)} {self._path(x[::-1], high[::-1])}"
-        self._marks.insert(0, f'<polygon points="{outline}" fill="{colour}" opacity="0.13"/>')
+    def band(self, series: Series, x: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+        self.add("band", series, np.append(x, x[::-1]), np.append(low, high[::-1]))
 
-    def dots(self, x: Any, y: Any, colour: str, tip: str) -> None:
-        circles = (f'<circle cx="{a:.0f}" cy="{b:.0f}" r="2.5"/>' for a, b in self._pixels(x, y))
-        self._marks.append(
-            f'<g fill="{colour}" opacity="0.55"><title>{html.escape(tip)}</title>{"".join(circles)}</g>'
-        )
+    def layers(self) -> list[Mark]:
+        """The marks from the back to the front."""
+        return sorted(self.marks, key=lambda mark: {"band": 0, "bar": 0, "badge": 2}.get(mark.kind, 1))
 
-    def badge(self, x: float, y: float, number: int, colour: str, tip: str) -> None:
-        """A numbered mark, which a table explains."""
-        ((a, b),) = self._pixels([x], [y])
-        self._marks.append(
-            f'<g class="badge"><title>{html.escape(tip)}</title><circle cx="{a:.0f}" cy="{b:.0f}" r="9" '
-            f'fill="{colour}"/><text x="{a:.0f}" y="{b + 4:.0f}">{number}</text></g>'
-        )
+    def legend(self) -> list[Series]:
+        return sorted({mark.series for mark in self.marks if mark.series.number})
 
-    def figure(self) -> str:
-        frame = []
-        for value, text in self._x.ticks():
-            a = self._across(value)
-            frame.append(
-                f'<path d="M{a:.0f} {_TOP}V{_BOTTOM}"/><text x="{a:.0f}" y="{_BOTTOM + 17}">{text}</text>'
-            )
-        for value, text in self._y.ticks():
-            b = self._down(value)
-            frame.append(f'<path d="M{_LEFT} {b:.0f}H{_RIGHT}"/>')
-            frame.append(f'<text class="end" x="{_LEFT - 6}" y="{b + 4:.0f}">{text}</text>')
-        frame += [
-            f'<rect x="{_LEFT}" y="{_TOP}" width="{_RIGHT - _LEFT}" height="{_BOTTOM - _TOP}"/>',
-            f'<text x="{(_LEFT + _RIGHT) // 2}" y="{_HEIGHT - 8}">{self._x.title}</text>',
-            f'<text transform="translate(12 {(_TOP + _BOTTOM) // 2}) rotate(-90)">{self._y.title}</text>',
-        ]
-        return (
-            f'<figure><svg viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img" aria-label="{self._caption}">'
-            f'<g class="frame">{"".join(frame)}</g>{"".join(self._marks)}</svg>'
-            f"<figcaption>{self._caption}</figcaption></figure>"
-        )
-
-    def _across(self, x: Any) -> Any:
-        return _LEFT + self._x.place(x) * (_RIGHT - _LEFT)
-
-    def _down(self, y: Any) -> Any:
-        return _BOTTOM - self._y.place(y) * (_BOTTOM - _TOP)
-
-    def _pixels(self, x: Any, y: Any) -> list[tuple[float, float]]:
-        return list(zip(self._across(x), self._down(y), strict=True))
-
-    def _path(self, x: Any, y: Any) -> str:
-        return " ".join(f"{a:.1f},{b:.1f}" for a, b in self._pixels(x, y))
+    def checksum(self) -> str:
+        axes = [(axis.title, axis.ticks(), axis.low, axis.high) for axis in (self.x, self.y)]
+        marks = [(*mark[:2], mark.x.tobytes(), mark.y.tobytes()) for mark in self.marks]
+        return hashlib.sha256(ascii([self.title, axes, marks]).encode()).hexdigest()[:16]

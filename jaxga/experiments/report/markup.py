@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxga.experiments.comparison import wilson_interval
+from jaxga.experiments.report.charts import Series
 
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 _STYLE = """
@@ -25,7 +26,7 @@ small, figcaption { color: #59646e; font-size: 13px }
 .key { display: inline-block; min-width: 20px; border-radius: 10px; color: #fff; text-align: center;
        font-size: 12px; line-height: 20px }
 .charts { display: flex; flex-wrap: wrap; gap: 20px }
-figure { flex: 1 1 340px; max-width: 560px; margin: 8px 0 }
+figure { flex: 1 1 440px; max-width: 560px; margin: 8px 0 }
 svg { width: 100% } svg text { font-size: 12px; text-anchor: middle; fill: #3d464e }
 svg .end { text-anchor: end }
 .frame path { stroke: #e9ecef } .frame rect { fill: none; stroke: #aab3bb }
@@ -67,8 +68,8 @@ def percent(rate: Any) -> str:
     return "<1%" if 0 < rate < 0.005 else ">99%" if 0.995 <= rate < 1 else f"{rate:.0%}"
 
 
-def key(number: int, colour: str) -> Html:
-    return tag("span", number, class_="key", style=f"background: {colour}")
+def key(series: Series) -> Html:
+    return tag("span", series.number, class_="key", style=f"background: {series.colour}", title=series.name)
 
 
 def page(title: str, parts: Iterable[Html]) -> str:

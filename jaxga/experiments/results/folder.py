@@ -10,7 +10,7 @@ import re
 import sys
 import threading
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
@@ -19,8 +19,10 @@ from jaxga.checks import warn
 FORMAT, VERSION = "jaxga sweep", 1
 INDEX, RESULTS, RULES, REPORT = "sweep.json", "results.csv", "rules.csv", "report.html"
 OUTPUTS = (RESULTS, RULES, REPORT)
+EXTRAS = ".extras.json"  # lists the other tables and the figures, whose names a user's files may have too
 RUNNING = "running"  # the checkpoints of unfinished cells
 _INDEX_KEYS = {"name", "config", "settings", "environment", "cells"}
+_EXTRA = re.compile(r"[a-z]+\.csv|figures/[a-z0-9-]+\.pdf")
 _CHECKPOINT = re.compile(r"\.?([0-9a-f]{24})-[0-9a-f]{8}\.checkpoint")
 _thread_locks: dict[Path, threading.Lock] = {}
 
@@ -70,9 +72,9 @@ class Folder:
             if old:
                 with self.writing(aside.relative_to(self.path) / INDEX) as file:
                     file.write((self.path / INDEX).read_bytes())
-            for name in OUTPUTS:
-                with contextlib.suppress(FileNotFoundError):
-                    os.replace(self.path / name, aside / name)
+            for name in filter(lambda name: (self.path / name).exists(), [*OUTPUTS, *self.extras()]):
+                (aside / name).parent.mkdir(exist_ok=True)
+                os.replace(self.path / name, aside / name)
             for cell in map(_cell_file, outdated):
                 (aside / cell).parent.mkdir(exist_ok=True)
                 os.replace(self.path / cell, aside / cell)
@@ -105,6 +107,36 @@ class Folder:
         text = json.dumps({"version": VERSION, "key": key, **record}, allow_nan=False, separators=(",", ":"))
         with self.writing(_cell_file(key)) as file:
             file.write(gzip.compress(text.encode(), compresslevel=3, mtime=0))  # gzip adds a checksum
+
+    def extras(self) -> dict[str, str | None]:
+        """The names of those that a sweep has written, each with any checksum of what it shows."""
+        try:
+            listed = json.loads((self.path / EXTRAS).read_bytes())["files"]
+            return {name: checksum for name, checksum in listed.items() if _EXTRA.fullmatch(name)}
+        except (FileNotFoundError, ValueError, LookupError, TypeError, AttributeError):
+            return {}
+
+    def write_extras(self, extras: Mapping[str, tuple[str | None, Callable[[IO[bytes]], None]]]) -> None:
+        """Each has a checksum and a writer. One that is there with the same checksum stays as it is."""
+
+        def note(files: Mapping[str, str | None]) -> None:
+            with self.writing(EXTRAS) as file:
+                file.write(json.dumps({"version": VERSION, "files": files}).encode())
+
+        old = {name: checksum for name, checksum in self.extras().items() if (self.path / name).exists()}
+        if taken := [name for name in extras if name not in old and (self.path / name).exists()]:
+            warn(
+                f"{self.path / taken[0]} was not written by a sweep, so it is left alone; move it to get ours"
+            )
+        new = {name: checksum for name, (checksum, _) in extras.items() if name not in taken}
+        due = [name for name, checksum in new.items() if checksum is None or checksum != old.get(name)]
+        note(old | dict.fromkeys(due))  # beforehand, so that a crash leaves none that seems to be the user's
+        for name in due:
+            with self.writing(name) as file:
+                extras[name][1](file)
+        for name in old.keys() - new.keys():
+            (self.path / name).unlink()
+        note(new)
 
     def checkpoint(self, key: str, inputs: Any) -> Path:
         """That of a running cell. A checkpoint cannot see a host function's data, so the name must."""

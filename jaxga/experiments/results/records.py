@@ -4,8 +4,6 @@ import math
 from typing import Any
 
 import jax
-import numpy as np
-
 
 
 def jsonable(value: Any) -> Any:
@@ -25,5 +23,3 @@ def rows(tree: Any) -> list[Any]:
     """Each run's part of a pytree, such as a batch's `x`."""
     leaves, structure = jax.tree.flatten(tree)
     return [jsonable(jax.tree.unflatten(structure, parts)) for parts in zip(*leaves, strict=True)]
-
-

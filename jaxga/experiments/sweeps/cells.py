@@ -18,12 +18,15 @@ from jaxga.experiments.comparison import stops_of
 from jaxga.experiments.config.faults import describe
 from jaxga.experiments.config.pairing import program_of
 from jaxga.experiments.config.reader import CellSettings, Choice, Config
-from jaxga.experiments.results import records
+from jaxga.experiments.config.tasks import Task
+from jaxga.experiments.results import records, runtimes
 from jaxga.experiments.results.folder import Folder
 from jaxga.experiments.sweeps.inputs import Inputs, inputs_of
 from jaxga.stop.shadow_rules import ShadowRules
+from jaxga.views import convergence, tables
 
-_HISTORY = 128
+_SHORT_HISTORY = 128
+_MOST_RUNS_WITH_LONG_HISTORY = 2_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +41,8 @@ class Cell:
     unwatched: tuple[tuple[str, str], ...] = ()  # the labels of rules that cannot watch it, with the reasons
     skipped: str | None = None
     program: Hashable = None
-    inputs: Inputs | None = None  # the data of a problem from a user's file
+    inputs: Inputs | None = None  # the data of a user's problem
+    is_former: bool = False  # an earlier release began it, and it must go on with the same records
 
     @property
     def key(self) -> str:
@@ -51,8 +55,16 @@ class Cell:
     def title(self) -> str:
         return f"{self.problem.label} / {self.algorithm.label} / {self.stop.label}"
 
+    @property
+    def task(self) -> Task:
+        return self.problem.value if self.settings.gradients else self.problem.value.without_gradients()
+
     def entry(self) -> dict[str, Any]:
         """What the folder's index says of it."""
+        task = self.problem.value
+        optional = {
+            name: getattr(task, name) for name in ("residuals", "pareto", "unit", "reference", "names")
+        }
         return {
             "key": self.key,
             "problem": self.problem.label,
@@ -61,9 +73,9 @@ class Cell:
             "watch": [rule.label for rule in self.watch],
             "unwatched": dict(self.unwatched),
             "skipped": self.skipped,
-            "maximize": self.problem.value.maximize,
-            "optimum": self.problem.value.optimum,
-            **({"residuals": True} if self.problem.value.residuals else {}),
+            "maximize": task.maximize,
+            "optimum": task.optimum,
+            **{name: value for name, value in optional.items() if value},
         }
 
 
@@ -95,6 +107,9 @@ def outdated(cells: list[Cell], folder: Folder) -> set[str]:
 
 def _fitted(cell: Cell) -> Cell:
     """The cell with its program, and without the watching rules that do not fit; or else skipped."""
+    if cell.problem.value.pareto:
+        reason = "rules watch one best value, and a front has none"
+        cell = dataclasses.replace(cell, watch=(), unwatched=tuple((r.label, reason) for r in cell.watch))
     program, misfit = _try(cell)
     if misfit is None:
         return dataclasses.replace(cell, program=program)
@@ -111,26 +126,29 @@ def _fitted(cell: Cell) -> Cell:
 
 
 def _try(cell: Cell) -> tuple[Hashable, str | None]:
-    task = cell.problem.value
     try:
-        return program_of(
-            **task.arguments, maximize=task.maximize, residuals=task.residuals, **_options(cell)
-        ), None
+        return program_of(cell.task, **_options(cell)), None
     except ValueError as error:
         return None, describe(error)
+    except Exception:  # a fault in a user's part, which the run will report as the cell's failure
+        return None, None
 
 
 def _options(cell: Cell) -> dict[str, Any]:
     stop = cell.stop.value
     if cell.watch:
-        stop = ShadowRules(tuple(rule.value for rule in cell.watch), stop, cell.settings.tolerance)
+        own_scale = (cell.problem.value.optimum is None and not cell.is_former) or None
+        stop = ShadowRules(tuple(rule.value for rule in cell.watch), stop, cell.settings.tolerance, own_scale)
     return {"algorithm": cell.algorithm.value, "stop": stop, "max_evaluations": cell.settings.max_evaluations}
 
 
 def run_cell(cell: Cell, progress: bool = False, folder: Folder | None = None) -> dict[str, Any]:
     """The record of its runs, or of its `failure`. They are saved in the folder as they go."""
-    inputs = cell.inputs and cell.inputs.record()
-    checkpoint = None if folder is None else Scratch(folder.checkpoint(cell.key, inputs))
+    inputs, checkpoint = cell.inputs and cell.inputs.record(), None
+    if folder is not None:
+        former = folder.checkpoint(cell.key, inputs)
+        cell = dataclasses.replace(cell, is_former=any(former.parent.glob(f"{former.name}*")))
+        checkpoint = Scratch(former if cell.is_former else folder.checkpoint(cell.key, [inputs, "log"]))
     try:
         with cell.settings.applied():
             record = _measure(cell, progress, checkpoint) | {"environment": environment()}
@@ -140,24 +158,44 @@ def run_cell(cell: Cell, progress: bool = False, folder: Folder | None = None) -
 
 
 def _measure(cell: Cell, progress: bool, checkpoint: Scratch | None) -> dict[str, Any]:
-    task, settings = cell.problem.value, cell.settings
+    task, settings = cell.task, cell.settings
+    is_short = cell.is_former or settings.runs > _MOST_RUNS_WITH_LONG_HISTORY
     result = task.solve(
         **_options(cell),
+        **({} if task.pareto else {"history": _SHORT_HISTORY if is_short else "log"}),
         key=settings.seed,
         runs=settings.runs,
-        history=_HISTORY,
         progress=progress,
         max_seconds=settings.max_seconds,
         checkpoint=checkpoint,
     )
-    batch = records.as_batch(result)
-    runs = records.columns(batch) | {"x": records.rows(batch.x)}
+    return records.jsonable(_of_fronts(result, task) if task.pareto else _of_runs(result, cell))
+
+
+def _of_runs(result: jaxga.Result, cell: Cell) -> dict[str, Any]:
+    batch = tables.as_batch(result)
+    runs = tables.figures(batch) | {"x": records.rows(batch.x)}
+    watch = [stops._asdict() for stops in stops_of(batch)] if cell.watch else []
+    record = {"runs": runs, "curve": convergence.curve(batch), "watch": watch}
     if batch.fit is not None:
         runs["x_stderr"] = records.rows(batch.fit.stderr)
-    if task.noise_free is not None:
-        runs["noise_free"] = np.asarray(jax.vmap(task.noise_free)(batch.x))
-    watch = [stops._asdict() for stops in stops_of(batch)] if cell.watch else []
-    return records.jsonable({"runs": runs, "curve": records.curve(batch), "watch": watch})
+    if cell.task.noise_free is not None:
+        runs["noise_free"] = np.asarray(jax.vmap(cell.task.noise_free)(batch.x))
+    if batch.stderr is None:  # a noisy value may reach a target by luck
+        record["improvements"] = convergence.improvements(batch, runtimes.MOST_RUNS)
+    return record
+
+
+def _of_fronts(result: jaxga.Result, task: Task) -> dict[str, Any]:
+    fronts, runs = tables.each_front(result), tables.figures(tables.as_batch(result))
+    del runs["fun"]
+    return {
+        "runs": runs | {"x": [records.rows(front.x) for front in fronts]},
+        "fronts": [front.fun for front in fronts],
+        "names": tables.objective_names(result, None),
+        "corners": task.true_front and np.percentile(task.true_front(), [0, 100], axis=0),
+        "watch": [],
+    }
 
 
 def environment() -> dict[str, Any]:

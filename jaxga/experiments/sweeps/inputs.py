@@ -8,9 +8,7 @@ import dataclasses
 import functools
 import hashlib
 import os
-import sys
-import types
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 

@@ -14,8 +14,9 @@ import numpy as np
 
 from jaxga.checks import warn
 from jaxga.drivers.distributed import gather
+from jaxga.experiments.config.own import note_changes
 from jaxga.experiments.config.reader import Config, read_config
-from jaxga.experiments.report.page import write_outputs
+from jaxga.experiments.report.outputs import write_outputs
 from jaxga.experiments.results.folder import INDEX, Folder
 from jaxga.experiments.sweeps.cells import Cell, environment, outdated, plan, run_cell
 
@@ -44,6 +45,7 @@ def sweep(
 
     Args:
         config: A TOML file, or the same as a dict, whose paths are then relative to the working folder.
+            A dict may also hold algorithms, operators, rules, problems and functions themselves.
         progress: Show a progress bar with the time left.
     """
     parsed, folder = read_config(config), Folder(out)
@@ -56,6 +58,7 @@ def sweep(
             failures = _lead(parsed, cells, folder, progress)
             ending = _DONE
         finally:
+            note_changes(parsed.table)
             _gather(ending)
     else:
         records = _run(cells, _announced(), False, folder)
@@ -87,7 +90,7 @@ def _lead(config: Config, cells: list[Cell], folder: Folder, progress: bool) -> 
                     if "runs" in record:
                         folder.drop_checkpoints(cells[number].key.__eq__)
         except KeyboardInterrupt:
-            write_outputs(folder)
+            write_outputs(folder, with_figures=False)
             raise
         failed = {cells[number].key for number, failure in failures.items() if failure}
         folder.drop_checkpoints(lambda key: key not in failed)

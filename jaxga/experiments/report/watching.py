@@ -33,23 +33,12 @@ class Standing:
         return float(np.mean(self.stops.nfev))
 
 
-def best_costs(outcomes: Iterable[Outcome]) -> dict[str, float]:
-    """What each problem's errors are measured from: its optimum, or else the best that the sweep found."""
-    found: dict[str, float] = {}
-    for outcome in outcomes:
-        name, optimum = outcome.entry["problem"], outcome.entry["optimum"]
-        best = outcome.final_costs().min() if optimum is None else outcome.sign * optimum
-        found[name] = min(best, found.get(name, np.inf))
-    return {name: float(best) if np.isfinite(best) else 0.0 for name, best in found.items()}
-
-
-def standings(outcomes: Iterable[Outcome], best: dict[str, float]) -> list[Standing]:
+def standings(outcomes: Iterable[Outcome]) -> list[Standing]:
     parts: dict[str, list[tuple[np.ndarray, ...]]] = {}
     for outcome in outcomes:
-        lowest = best[outcome.entry["problem"]]
         for rule, stops in outcome.watchers().items():
-            solved = outcome.is_solved(stops.fun, lowest)
-            parts.setdefault(rule, []).append((*stops, np.maximum(stops.fun - lowest, 0), solved))
+            judged = outcome.yardstick.errors(stops.fun), outcome.yardstick.is_solved(stops.fun)
+            parts.setdefault(rule, []).append((*stops, *judged))
     joined = {rule: list(map(np.concatenate, zip(*blocks, strict=True))) for rule, blocks in parts.items()}
     return [Standing(rule, Stops(*columns[:-2]), *columns[-2:]) for rule, columns in joined.items()]
 

@@ -32,7 +32,8 @@ def curve(batch: Any) -> dict[str, np.ndarray]:
     spent, costs = _best_so_far(batch, _CURVE_RUNS)
     recorded = np.unique(spent[spent >= np.median(spent[:, 0])])
     wanted = np.geomspace(max(recorded[0], 1), max(recorded[-1], 1), _CURVE_POINTS)
-    grid = np.unique(recorded[np.minimum(np.searchsorted(recorded, wanted), len(recorded) - 1)])
+    later = recorded[np.minimum(np.searchsorted(recorded, wanted), len(recorded) - 1)]
+    grid = np.unique(np.where(later <= 2 * wanted, later, wanted.astype(int)))  # a long pause stays level
     reached = [
         np.append(np.inf, cost)[np.searchsorted(nfev, grid, "right")]
         for nfev, cost in zip(spent, costs, strict=True)

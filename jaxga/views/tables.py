@@ -19,6 +19,8 @@ def as_batch(result: Any) -> Any:
     axes, runs = np.ndim(result.status), np.size(result.status)
 
     def flattened(leaf: Any) -> Any:
+        if axes == 0 and isinstance(leaf, str | int | float):  # such as the choice of a Categorical
+            return np.array([leaf], object if isinstance(leaf, str) else None)
         return np.reshape(leaf, (runs, *np.shape(leaf)[axes:])) if _has_rows(leaf) else leaf
 
     return jax.tree.map(flattened, jax.device_get(result))

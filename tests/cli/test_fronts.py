@@ -69,9 +69,3 @@ def test_an_infeasible_search_fails_and_its_file_says_so():
 def test_mistakes(arguments, message, capsys):
     assert main(["run", *arguments, "--quiet"]) == 2
     assert message in capsys.readouterr().err
-
-
-def test_a_sweep_refuses_a_front(tmp_path, capsys):
-    (tmp_path / "s.toml").write_text('problems = "zdt1"')
-    assert main(["sweep", "s.toml", "--out", "out"]) == 2
-    assert "zdt1 has a front" in capsys.readouterr().err

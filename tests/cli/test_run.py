@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga.cli import main, plot
-from jaxga.experiments.results.records import as_batch
+from jaxga.cli import main
 
 SMALL = ["--algorithm", "ga(population=16)", "--stop", "generations(150)"]
 OBJECTIVES = """
@@ -67,7 +66,7 @@ def test_json_text_and_plot_give_the_runs_of_minimize(run, capsys, tmp_path):
     assert f"by {np.sum(result.fun - 0.39788735773 <= 1e-4)} of 4 runs" in out
     assert "4/4" in err
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
-    line = plot.draw(as_batch(result), "$", None).axes[0].lines[0].get_xydata()
+    line = result.plot(title="$").axes[0].lines[0].get_xydata()
     assert line[0].tolist() == [16, np.sort(result.history.fun[:, 0])[1]]
     assert line[-1].tolist() == [151 * 16, np.sort(result.fun)[1]]
 

@@ -29,6 +29,10 @@ ALGORITHMS = {
     "ES": case(algorithms.ES(16), 3000),
     "DE": case(algorithms.DE()),
     "Restarts": case(algorithms.Restarts(algorithms.GA(16), stop.Stall(40)), until=stop.Stall(80)),
+    "Evosax distribution": case(algorithms.Evosax("SNES", 16, std_init=1.0), 3000, params={"std_init": 2.0}),
+    "Evosax population": case(
+        algorithms.Evosax("DifferentialEvolution", crossover_rate=0.9), params={"crossover_rate": 0.8}
+    ),
     "Tsoulos": case(algorithms.Tsoulos(population=24, offspring=8), mutation_rate=0.3),
     "GAGLM": case(algorithms.GAGLM(), crossover_rate=0.9),
     "PreciseGA": case(algorithms.PreciseGA(), mutation_rate=0.05),

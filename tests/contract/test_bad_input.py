@@ -72,8 +72,8 @@ def test_an_algorithm_takes_a_discrete_space_or_says_that_it_cannot(name):
     def build():
         return jaxga.search(GOOD["fun"], jaxga.Integer(0, 5, shape=3), algorithm=ALGORITHMS[name].usual)
 
-    if name in ("Tsoulos", "GAGLM", "ES"):
-        with pytest.raises(ValueError, match=f"{name} searches real variables only"):
+    if (kind := name.split()[0]) in ("Tsoulos", "GAGLM", "ES", "Evosax"):
+        with pytest.raises(ValueError, match=f"{kind} searches real variables only"):
             build()
     else:
         assert build().evaluator.space.size == 3

@@ -70,7 +70,7 @@ class Task:
         entry = jaxga.least_squares if self.residuals else jaxga.pareto if self.pareto else entry
         with contextlib.ExitStack() as stack:
             arguments = self.arguments | (stack.enter_context(self.workers.started()) if self.workers else {})
-            return entry(arguments.pop("fun"), **arguments, **options)
+            return entry(arguments.pop("fun"), **(arguments | options))
 
 
 def is_users(call: Call) -> bool:

@@ -32,8 +32,9 @@ class LogAxis:
         powers = range(math.floor(self.low), math.ceil(self.high) + 1)
         steps = (1, 2, 5) if span < 2.2 else (1,)
         values = [float(f"{step}e{p}") for p in powers if p % math.ceil(span / 7) == 0 for step in steps]
-        inside = (value for value in values if value > 0 and self.low <= math.log10(value) <= self.high)
-        return [(value, f"{value:,.0f}" if 1 <= value < 1e6 else f"{value:.0e}") for value in inside]
+        inside = [value for value in values if value > 0 and self.low <= math.log10(value) <= self.high]
+        is_plain = all(0.01 <= value < 1e6 for value in inside)
+        return [(value, f"{value:,g}" if is_plain else f"{value:.0e}") for value in inside]
 
 
 class LinearAxis:

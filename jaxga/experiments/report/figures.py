@@ -19,6 +19,7 @@ _DOTS = 40  # stopping points drawn for each cell
 _RESOLUTION = 1e-8  # errors below this share of the tolerance are drawn at it
 _BUDGETS = 160  # points on a distribution's curve
 _PAIRED_OBJECTIVES = 3
+_SAME_BUDGET = 1.05
 Panel = list[tuple[Series, Outcome]]
 
 
@@ -114,22 +115,35 @@ def of_problem(panel: Panel) -> dict[str, Chart]:
         f"stopped. Errors below {floor:.0e} are drawn at that level.",
         *_axes(curves + ends, "error"),
     )
-    caption = "Final error against cost: medians, with lines between the quartiles."
-    cost = Chart(
-        first.problem, caption, *_axes(ends, "hypervolume short of the best" if is_front else "error")
-    )
     for (series, _), (grid, quartiles), (nfev, final) in zip(panel, curves, ends, strict=True):
         course.band(series, grid, quartiles[0], quartiles[2])
         course.add("curve", series, grid, quartiles[1])
         course.add("dots", series, nfev[:_DOTS], final[:_DOTS])
-        across, up = (np.quantile(part, (0.25, 0.5, 0.75), method="inverted_cdf") for part in (nfev, final))
-        cost.add("line", series, across, [up[1]] * 3)
-        cost.add("line", series, [across[1]] * 3, up)
-        cost.add("badge", series, across[1], up[1])
+    cost = _final(panel, ends, "hypervolume short of the best" if is_front else "error")
     if is_front:
         return dict(_fronts(panel), cost=cost)
     distribution = runtimes(first.problem, {series: [outcome] for series, outcome in panel})
     return {"convergence": course, "runtimes": distribution, "cost": cost}
+
+
+def _final(panel: Panel, ends: list[tuple[np.ndarray, np.ndarray]], title: str) -> Chart:
+    spent = np.concatenate([nfev for nfev, _ in ends])
+    caption = "Final error against cost: medians, with lines between the quartiles."
+    chart = Chart(panel[0][1].problem, caption, *_axes(ends, title))
+    if spent.max() <= _SAME_BUDGET * spent.min():  # the marks would hide one another
+        chart.caption = "Final error: every run, and the median with a line between the quartiles."
+        chart.x = LinearAxis(
+            f"methods, after {np.median(spent):,.0f} evaluations", [-0.3, len(ends) - 0.7], []
+        )
+        ends = [(np.full(len(final), place), final) for place, (_, final) in enumerate(ends)]
+        for (series, _), (places, final) in zip(panel, ends, strict=True):
+            chart.add("dots", series, places[:_DOTS], final[:_DOTS])
+    for (series, _), pair in zip(panel, ends, strict=True):
+        across, up = (np.quantile(part, (0.25, 0.5, 0.75), method="inverted_cdf") for part in pair)
+        chart.add("line", series, across, [up[1]] * 3)
+        chart.add("line", series, [across[1]] * 3, up)
+        chart.add("badge", series, across[1], up[1])
+    return chart
 
 
 def _axes(pairs: list[tuple[np.ndarray, np.ndarray]], title: str) -> tuple[LogAxis, LogAxis]:

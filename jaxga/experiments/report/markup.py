@@ -1,6 +1,7 @@
 """The page and tables of a report. Text is escaped unless it is marked as `Html`."""
 
 import html
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from jaxga.experiments.comparison import wilson_interval
 from jaxga.experiments.report.charts import Series
 
+_LONG_WORD = re.compile(r"\S{26}")
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2329; background: #fff; max-width: 1140px;
@@ -20,7 +22,7 @@ table { border-collapse: collapse; width: 100%; margin: 8px 0; font-size: 14px;
         font-variant-numeric: tabular-nums }
 th, td { text-align: left; vertical-align: top; padding: 5px 14px 5px 0; border-bottom: 1px solid #e4e8eb }
 th { vertical-align: bottom } .number { text-align: right; white-space: nowrap }
-th.number { white-space: normal }
+th.number { white-space: normal } .long { overflow-wrap: anywhere; min-width: 14em }
 small, figcaption { color: #59646e; font-size: 13px }
 .verdict { background: #eef5fa; border-left: 4px solid #0072b2; padding: 10px 14px }
 .key { display: inline-block; min-width: 20px; border-radius: 10px; color: #fff; text-align: center;
@@ -52,7 +54,10 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]], numbers: range =
     """`numbers` are the columns to align on the right."""
 
     def row(kind: str, cells: Sequence[Any]) -> Html:
-        styles = ({"class_": "number"} if column in numbers else {} for column in range(len(cells)))
+        styles = [
+            {"class_": "long"} if type(cell) is str and _LONG_WORD.search(cell) else {} for cell in cells
+        ]
+        styles = [{"class_": "number"} if column in numbers else each for column, each in enumerate(styles)]
         return tag("tr", *(tag(kind, cell, **style) for cell, style in zip(cells, styles, strict=True)))
 
     return tag("div", tag("table", row("th", header), *(row("td", cells) for cells in rows)), class_="scroll")

@@ -5,11 +5,14 @@ import textwrap
 import warnings
 from typing import IO, Any
 
+import numpy as np
+
 from jaxga.experiments.report.charts import Chart, Mark
 
 _WIDTH, _PLOT_HEIGHT = 4.6, 2.6  # in inches, like the margins
-_LEFT, _RIGHT, _TOP, _BOTTOM, _LEGEND_ROW = 0.68, 0.14, 0.3, 0.52, 0.165
+_LEFT, _RIGHT, _TOP, _BOTTOM, _LEGEND_ROW = 0.78, 0.14, 0.3, 0.52, 0.165
 _LETTERS = 66  # across the page
+_MOST_IN_ONE_COLUMN = 4
 _STROKES = {"curve": 1.3, "line": 0.7, "bar": 3.5}
 # Publishers refuse Type 3 fonts. A label is the user's text, so it is neither TeX nor mathematics.
 _STYLE = {"pdf.fonttype": 42, "font.size": 8.5, "text.usetex": False, "text.parse_math": False}
@@ -28,9 +31,12 @@ def _figure(chart: Chart) -> Any:
     from matplotlib.lines import Line2D
 
     legend, kinds = chart.legend(), {mark.kind for mark in chart.marks}
-    labels = [textwrap.fill(f"{each.number}: " * ("badge" in kinds) + each.name, _LETTERS) for each in legend]
-    columns = min(max(_LETTERS // (max(map(len, labels), default=0) + 6), 1), 4)
-    below = _LEGEND_ROW * -(-sum(label.count("\n") + 1 for label in labels) // columns) + 0.06
+    width = _LETTERS // 2 if len(legend) > _MOST_IN_ONE_COLUMN else _LETTERS
+    labels = [textwrap.fill(f"{each.number}: " * ("badge" in kinds) + each.name, width) for each in legend]
+    longest = max((len(line) for label in labels for line in label.splitlines()), default=0)
+    columns = min(max((_LETTERS + 12) // (longest + 6), 1), 4)
+    lines = np.array_split([label.count("\n") + 1 for label in labels], columns)
+    below = _LEGEND_ROW * max(map(sum, lines)) + 0.06
     height = _TOP + _PLOT_HEIGHT + _BOTTOM + below
     figure = Figure(figsize=(_WIDTH, height))
     axes = figure.add_axes(

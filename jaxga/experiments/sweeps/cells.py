@@ -138,7 +138,9 @@ def _options(cell: Cell) -> dict[str, Any]:
     stop = cell.stop.value
     if cell.watch:
         own_scale = (cell.problem.value.optimum is None and not cell.is_former) or None
-        stop = ShadowRules(tuple(rule.value for rule in cell.watch), stop, cell.settings.tolerance, own_scale)
+        stop = ShadowRules(
+            tuple(rule.value for rule in cell.watch), stop, cell.settings.tolerance, own_scale=own_scale
+        )
     return {"algorithm": cell.algorithm.value, "stop": stop, "max_evaluations": cell.settings.max_evaluations}
 
 

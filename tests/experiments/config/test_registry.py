@@ -67,7 +67,7 @@ def test_rules_combine_as_in_python():
     "kind", [Algorithm, Rule, operators.Mutation, operators.Crossover, local.LocalSearch]
 )
 def test_every_exported_class_is_built_from_its_name(kind):
-    required = {"limit": 5, "value": 0, "algorithm": "ga"}
+    required = {"limit": 5, "value": 0, "algorithm": "ga", "cls": "snes"}
     package = registry.KINDS[kind][1]
     exported = [getattr(package, name) for name in package.__all__]
     classes = {cls for cls in exported if isinstance(cls, type) and issubclass(cls, kind)}

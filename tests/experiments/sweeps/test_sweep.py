@@ -322,7 +322,7 @@ def test_the_page_in_a_browser(tmp_path):
     ]
     command.append("--host-resolver-rules=MAP * ~NOTFOUND")
     page = subprocess.run([*command, (out / "report.html").as_uri()], capture_output=True, check=True).stdout
-    assert page.count(b"</svg>") == 6
+    assert page.count(b"</svg>") == 9
     assert b"&lt;b&gt;small&lt;/b&gt;</td>" in page
     assert b"src=" not in page
 

@@ -20,6 +20,7 @@ from scorecard_problems import BOX, LANDSCAPES, MULTIMODAL, UNIMODAL
 
 import jaxga
 from jaxga.algorithms import Auto
+from jaxga.experiments.config.functions import without_gradient
 
 BASELINE = Path(__file__).with_name("scorecard.json")
 PROCESSES = 2
@@ -74,6 +75,19 @@ def landscapes(seed):
             batch = problems.instances(names, dim, count, seed)
             result = in_batch(problems.landscape, [BOX] * dim, batch, seed, max_evaluations=5_000 * dim)
             yield f"{kind}, {dim}-D", verdicts(result, result.fun <= SOLVED, batch.family)
+
+
+def bbob(seed):
+    """Without gradients, as COCO offers the functions. Each function is a batch of its instances."""
+    names, instances = jaxga.problems.names("bbob"), range(101 + 4 * seed, 105 + 4 * seed)
+    results, errors, fun = [], [], without_gradient(lambda x, function: function(x))
+    for name in names:
+        own = [jaxga.problems.get(name, 5, instance=each) for each in instances]
+        batch = stacked([problem.function for problem in own])
+        results.append(in_batch(fun, [BOX] * 5, batch, seed, max_evaluations=50_000))
+        errors.append(results[-1].fun - np.array([problem.optimum for problem in own]))
+    result = jax.tree.map(lambda *leaves: np.concatenate(leaves), *results)
+    yield "BBOB, 5-D", verdicts(result, np.concatenate(errors) <= SOLVED, np.repeat(names, len(instances)))
 
 
 def host(seed):
@@ -173,7 +187,9 @@ def fronts(seed):
 
 
 # The longest come first, so that the processes end together.
-GROUPS = {group.__name__: group for group in (landscapes, discrete, constraints, fits, host, workers, fronts)}
+GROUPS = {
+    group.__name__: group for group in (landscapes, bbob, discrete, constraints, fits, host, workers, fronts)
+}
 
 
 def take_a_core(cores):

@@ -102,7 +102,8 @@ class Evosax(Method):
         genomes = _genomes(positions.astype(space.dtype), space)
         # A strategy that has diverged must still evaluate points of the space.
         genomes = jnp.where(jnp.isfinite(genomes), genomes, space.sample(spare_key, self.population))
-        genomes = jnp.where(self._opens(state, space), state.population.genomes, genomes)
+        # The first generation is our own sample of the space, with any guesses. A mean starts at its best.
+        genomes = jnp.where(state.generation == 0, state.population.genomes, genomes)
         notes = (positions, _in_precision(asked, space), jax.random.key_data(tell_key))
         return Request(genomes, notes=notes, sharing=evaluator.sharing(0))
 
@@ -118,17 +119,16 @@ class Evosax(Method):
         else:
             told = strategy.tell(key, positions, _without_gaps(costs), asked, params)[0]
             told = select(jnp.all(jnp.isfinite(told.mean)) & jnp.any(costs < jnp.inf), told, state.strategy)
-            begun = asked.replace(mean=jnp.broadcast_to(first[jnp.argmin(costs)], asked.mean.shape))
-        chosen = select(self._opens(state, space), _in_precision(begun, space), _in_precision(told, space))
+            best = first[
+                jnp.argsort(costs)[: asked.mean.size // space.size]
+            ]  # a strategy may have several means
+            begun = asked.replace(mean=best.reshape(asked.mean.shape))
+        chosen = select(state.generation == 0, _in_precision(begun, space), _in_precision(told, space))
         return EvosaxState(Population(request.genomes, costs), chosen, state.generation + 1)
 
     @property
     def _keeps_population(self) -> bool:
         return "fitness" in inspect.signature(self.cls.init).parameters
-
-    def _opens(self, state: EvosaxState, space: Space) -> Array:
-        """Whether this generation evaluates our own first points, among which are the guesses in x0."""
-        return (state.generation == 0) & (self._keeps_population or space.starts is not None)
 
     def _built(self, space: Space) -> tuple[Any, Any]:
         strategy, params = _strategy(self.cls, self.population, self.options, space.size, space.dtype)

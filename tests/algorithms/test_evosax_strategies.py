@@ -34,7 +34,7 @@ def test_every_strategy_runs_within_the_bounds(name):
 def test_settings_reach_the_class_and_its_params():
     def first_spread(**settings):
         search = jaxga.search(bowl, BOUNDS, algorithm=Evosax("open-es", 200, **settings))
-        return float(np.std(search.population(search.step(search.init(3))).x[:, 0]))
+        return float(np.std(search.population(search.advance(search.init(3), 2)).x[:, 0]))
 
     assert first_spread(std_schedule=0.01, optimizer=optax.adam(0.1)) == pytest.approx(0.1, rel=0.2)
     assert Evosax("snes", std_init=0.3).params == {"std_init": 0.3}

@@ -1,5 +1,6 @@
 """A user's function with its wrappers taken off, and where it will run."""
 
+import copy
 import dataclasses
 import functools
 from typing import Any
@@ -22,6 +23,7 @@ from jaxga.objectives.data_sets import DataSets
 from jaxga.objectives.dispatch import Dispatcher
 from jaxga.objectives.fit_options import FitOptions, nan_where_masked
 from jaxga.objectives.host import Host
+from jaxga.objectives.joint import Handover, Part
 from jaxga.objectives.noise import Noisy
 from jaxga.objectives.on_device import JaxFunction
 from jaxga.objectives.several import Objectives
@@ -52,6 +54,7 @@ class Callee:
         fit: FitOptions | None = None,
         has_aux: bool = False,
         skeleton: Skeleton | None = None,
+        is_joint: bool = False,
     ) -> None:
         if not callable(fun):
             name = "fun" if objectives else role
@@ -72,6 +75,12 @@ class Callee:
             whole = dataclasses.replace(whole, fun=Completing(whole.fun, skeleton))
         self.whole, self.has_aux = whole, has_aux  # as it was given, with any aux
         self.host = dataclasses.replace(whole, fun=WithoutAux(whole.fun)) if has_aux else whole
+        self.handover = Handover() if is_joint else None  # it returns its constraints too
+        self.partner: Callee | None = None  # of such constraints, the objective
+        self._joint_constraints: JaxFunction | None = None
+        self.binding: Binding | None = None
+        if is_joint:
+            self.host = self.part("both")
         self.on_device: JaxFunction | None = None
         self.obstacle: str | None = None
         self.settings = Settings.current()  # the caller's, under which a host function runs
@@ -85,6 +94,29 @@ class Callee:
             if self.on_device is None:
                 self._try_fixed_sizes(space, options)
 
+    def part(self, wanted: str) -> Host:
+        """The function on the host, with only some of what it returns. See `Part`."""
+        if self.handover is None:
+            return self.whole
+        is_noisy = wanted == "constraints" and self.samples > 0
+        return dataclasses.replace(self.whole, fun=Part(self.whole.fun, self.has_aux, wanted, is_noisy))
+
+    def own_constraints(self) -> "Callee":
+        """Those that it returns. They are served by its own calls."""
+        other = copy.copy(self)
+        other.role, other.host, other.on_device = (
+            "constraints",
+            self.part("constraints"),
+            self._joint_constraints,
+        )
+        other.samples, other.has_aux, other.objectives, other.fit = 0, False, None, None
+        other.whole, other.obstacle, other.partner = (
+            dataclasses.replace(self.whole, vectorized=False),
+            None,
+            self,
+        )
+        return other
+
     def _trace(self, space: Space, options: Any, points: int = 0) -> tuple[Trace, list[Any]]:
         """Of one point or a block, with the arrays that stand for a data set."""
         rows = [] if self.data is None else [jnp.array(row) for row in self.data.rows(0)]
@@ -96,8 +128,9 @@ class Callee:
             fun = functools.partial(at_one_point, fun)
         return Trace.of(fun, args, space, self.samples > 0, options, points), rows
 
-    def _traced_function(self, traced: Trace, rows: list[Any], space: Space) -> JaxFunction:
-        function = JaxFunction.of(traced, self.role, rows, with_dtype(self.fit, space.dtype), self.has_aux)
+    def _traced_function(self, traced: Trace, rows: list[Any], space: Space, role: str = "") -> JaxFunction:
+        role, fit = role or self.role, None if role else with_dtype(self.fit, space.dtype)
+        function = JaxFunction.of(traced, role, rows, fit, self.has_aux, self.handover is not None)
         # The formula's first slots hold the numbers in the function itself, and then those in its args.
         slots = tuple(range(len(traced.numbers) - len(numbers_in(self.args)), len(traced.numbers)))
         return function.replace(arg_slots=slots, shares_noise=self.shares_noise)
@@ -123,10 +156,13 @@ class Callee:
             self.obstacle = f"{type(error).__name__}: {error}".splitlines()[0].rstrip(". ")
             return
         self.on_device = self._traced_function(traced, rows, space)
+        if self.handover is not None:
+            checks = self._traced_function(traced, rows, space, "constraints")
+            self._joint_constraints = checks.replace(needs_key=self.samples > 0)
         self._note_numbers(traced)
         if self.objectives is not None:
             self.objectives.note(self.on_device.terms)
-            self.objectives.note_names(traced.output[0] if self.has_aux else traced.output)
+            self.objectives.note_names(traced.output[0] if self.has_aux or self.handover else traced.output)
 
     def _try_fixed_sizes(self, space: Space, options: Any) -> None:
         """A whole number in a `Partial`, such as a config's, cannot be traced if it sets a shape."""
@@ -195,6 +231,9 @@ class Callee:
         if is_traced(self.fit):
             raise TypeError("f_scale cannot be traced for a host function; pass a Python number")
         binding.fit = self.fit and self.fit.replace(f_scale=float(self.fit.f_scale))
+        self.binding, binding.handover = binding, self.handover
+        if self.partner is not None and self.partner.binding is not None:
+            self.partner.binding.partner = binding
         if supervisor is None:  # the calls will come on a thread of JAX's, far from the user's line
             binding.warn_once()
         return HostFunction.bind(binding)
@@ -228,9 +267,12 @@ def callees(
         fit = fit or FitOptions()
         if Template.split(args, np.ma.is_masked)[1]:  # the search makes NaN of masked data
             fit = fit.replace(nan_policy="omit")
+    is_joint = isinstance(constraints, bool | np.bool_) and bool(constraints)
     several = Objectives(objectives) if role == "objectives" else None
-    called = [Callee(role, fun, args, space, options, False, data, several, fit, has_aux, skeleton)]
-    if (constraints := as_one_function(constraints)) is not None:
+    called = [Callee(role, fun, args, space, options, False, data, several, fit, has_aux, skeleton, is_joint)]
+    if is_joint:
+        called.append(called[0].own_constraints())
+    elif (constraints := as_one_function(constraints)) is not None:
         on_host, options = called[0].on_device is None, (options, called[0].on_device)
         called.append(
             Callee("constraints", constraints, args, space, options, on_host, data, skeleton=skeleton)

@@ -194,7 +194,9 @@ def _completing_partial_results(completed: Callable[[Result], Result]) -> Iterat
 
 def _with_host_aux(result: Result, callee: Callee) -> Result:
     runs, noisy = np.shape(result.status), callee.samples > 0
-    aux = callee.settings.call(aux_on_host, callee.whole, result.x, runs, callee.args, callee.data, noisy)
+    aux = callee.settings.call(
+        aux_on_host, callee.part("value"), result.x, runs, callee.args, callee.data, noisy
+    )
     return result.changed(details=result.details | {"aux": aux}, nfev=result.nfev + 1)
 
 

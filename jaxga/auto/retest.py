@@ -1,11 +1,13 @@
 """The stage that tests whether noise is the reason why a population stalled."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxga.auto.findings import Findings
 from jaxga.auto.stage import Stage
 from jaxga.core.evaluator import Best, Evaluator, Tally
+from jaxga.core.observation import rounding
 from jaxga.core.request import Outcome, Request
 from jaxga.pytree import Module
 from jaxga.spaces import Space
@@ -13,6 +15,8 @@ from jaxga.spaces import Space
 # Restarts agree within three resolutions, which this makes two standard deviations. The earlier best is the
 # luckiest of several means of one block, so with a narrower margin no other restart would agree with it.
 _RESOLUTIONS_IN_NOISE = 1.5
+# As shares of a float's digits: how closely the points agree, and the least noise that they can show.
+_DIGITS, _NOISE_DIGITS = 0.85, 0.6
 
 
 class RetestState(Module):
@@ -33,9 +37,11 @@ class Retest(Stage):
     def propose(
         self, state: RetestState, findings: Findings, tally: Tally, key: Array, evaluator: Evaluator
     ) -> Request:
-        return Request(
-            jnp.broadcast_to(findings.optimum, findings.members.genomes.shape), sharing=evaluator.sharing(1)
-        )
+        genomes, space = jnp.broadcast_to(findings.optimum, findings.members.genomes.shape), evaluator.space
+        if _is_beside(evaluator):
+            moves = float(jnp.finfo(space.dtype).eps) ** _DIGITS * np.arange(1, len(genomes) + 1)[:, None]
+            genomes += jnp.where(genomes > 0.5, -1, 1) * (space.levels == 0) * moves.astype(space.dtype)
+        return Request(genomes, sharing=evaluator.sharing(1))
 
     def update(
         self,
@@ -48,6 +54,11 @@ class Retest(Stage):
     ) -> tuple[RetestState, Findings]:
         costs = outcome.costs
         deviation = jnp.where(jnp.all(evaluator.is_feasible(costs)), jnp.std(costs - costs[0]), 0)
+        if _is_beside(evaluator):  # the points differ, so the least of differences may be a slope
+            least = float(jnp.finfo(costs.dtype).eps) ** _NOISE_DIGITS * jnp.nan_to_num(
+                findings.scale, posinf=0
+            )
+            deviation = jnp.where(deviation > jnp.maximum(least, rounding(costs[0])), deviation, 0)
         return RetestState(jnp.mean(costs), deviation, jnp.bool_(True)), findings
 
     def conclude(
@@ -60,3 +71,8 @@ class Retest(Stage):
             stalled=jnp.bool_(False),
             noisy=noisy,
         )
+
+
+def _is_beside(evaluator: Evaluator) -> bool:
+    """A host function is not called twice at one point, so it is tested at points right beside it."""
+    return evaluator.is_costly and not evaluator.noisy

@@ -17,6 +17,7 @@ from jaxga.engine import estimate
 from jaxga.engine.search import Search, State
 from jaxga.objectives.callback import HostFunction
 from jaxga.objectives.host import Host
+from jaxga.objectives.joint import Part
 from jaxga.objectives.on_device import JaxFunction
 from jaxga.pytree import Module
 from jaxga.stop.budget import Budget
@@ -83,8 +84,9 @@ def is_former(settings: dict[str, str]) -> bool:
 
 def objects_checksum(host: Host, args: tuple[Any, ...]) -> bytes:
     """Of `args`, and of the data in a function that is a pytree, as with `--set`. Code does not count."""
-    own = jax.tree.leaves(host.fun, lambda node: isinstance(node, dict))
-    return Contents().checksum([args, [leaf for leaf in own if leaf is not host.fun]])
+    fun = host.fun.fun if isinstance(host.fun, Part) else host.fun
+    own = jax.tree.leaves(fun, lambda node: isinstance(node, dict))
+    return Contents().checksum([args, [leaf for leaf in own if leaf is not fun]])
 
 
 def note_objects(archive: Archive, search: Search) -> None:

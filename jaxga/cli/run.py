@@ -94,7 +94,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--constraints",
         metavar="FUNCTION",
-        help="at most 0 where feasible (default: `constraints` in the file)",
+        help="at most 0 where feasible, or true if the function returns them (default: the file's)",
     )
     add("--maximize", action="store_true", default=None, help="look for the highest value")
     add("--noisy", action="store_true", default=None, help="it is random, and takes a key after x")

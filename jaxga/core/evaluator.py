@@ -178,9 +178,17 @@ class Evaluator(Module):
         """The objective and the constraints, as they are called for this request."""
         if request.examines:
             return self.objective.examined(), self.constraints
-        if not request.recalls or "real" in self.space.kinds or self.noisy:
+        has_reals = "real" in self.space.kinds
+        # Of residuals only their sum is kept, and a local search needs each.
+        if (
+            not request.recalls
+            or self.noisy
+            or (has_reals and (self.objective.has_residuals or not self.is_costly))
+        ):
             return self.objective, self.constraints
-        moment = tally.noise_seed, tally.evaluations
+        # A count of 0 forgets all. With every real fixed, a search could run out of points and never end.
+        forgets = has_reals and ~jnp.any(self.space.levels == 0)
+        moment = tally.noise_seed, jnp.where(forgets, 0, tally.evaluations)
         return self.objective.recalling(*moment), self.constraints and self.constraints.recalling(*moment)
 
     def wants_terms(self, request: Request) -> Any:
@@ -191,10 +199,10 @@ class Evaluator(Module):
         functions, dtype = self.functions(tally, request), self.space.dtype
 
         def answers_to(functions: Any, part: WorkOrder) -> Answers:
-            (objective, constraints), (points, valid, seeds) = functions, part
-            answer = objective(points, valid, seeds, dtype, self.wants_terms(request))
-            checked = None if constraints is None else constraints(points, answer.done, None, dtype, True)
-            return lax.stop_gradient(Answers(answer, checked))
+            (objective, constraints), terms = functions, self.wants_terms(request)
+            if constraints is None:
+                return lax.stop_gradient(Answers(objective(*part, dtype, terms)))
+            return lax.stop_gradient(Answers(*objective.with_constraints(constraints, part, dtype, terms)))
 
         def call(rows: int) -> Answers:
             part = jax.tree.map(lambda column: column[:rows], order)

@@ -65,6 +65,11 @@ class Function(Module):
         """
         raise NotImplementedError
 
+    def with_constraints(self, constraints: Any, order: Any, dtype: Any, terms: Any) -> tuple[Answer, Answer]:
+        """Its answer to a `WorkOrder`, and that of the constraints wherever it has one."""
+        answer = self(order.points, order.valid, order.seeds, dtype, terms)
+        return answer, constraints(order.points, answer.done, None, dtype, True)
+
     @property
     def has_residuals(self) -> bool:
         """Whether its value is the sum of the squares of its terms."""

@@ -40,9 +40,10 @@ class PointBlock(NamedTuple):
     data_sets: np.ndarray | None
     lanes: np.ndarray  # tell apart the runs that have asked
     examined: np.ndarray | None = None  # present if they are probes for a fit's covariance
+    salt: bytes = b""  # tells apart the runs that have different traced args
 
     def take(self, rows: np.ndarray) -> "PointBlock":
-        return jax.tree.map(lambda column: column[rows], self)
+        return jax.tree.map(lambda column: column[rows], self._replace(salt=None))._replace(salt=self.salt)  # type: ignore[arg-type]
 
 
 class AnswerReader:

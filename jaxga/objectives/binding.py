@@ -9,11 +9,13 @@ import jax
 import numpy as np
 
 from jaxga.checks import warn
-from jaxga.objectives.answers import RECALLED, AnswerReader, AnswerStore, PointBlock, is_paid
+from jaxga.objectives.answers import HALTED, RECALLED, AnswerReader, AnswerStore, PointBlock, is_paid
+from jaxga.objectives.constraints import slots_for
 from jaxga.objectives.data_sets import DataSets
 from jaxga.objectives.dispatch import Dispatcher, Raised
 from jaxga.objectives.fit_options import FitOptions
 from jaxga.objectives.host import Host
+from jaxga.objectives.joint import Handover, split
 from jaxga.objectives.memo import Memo
 from jaxga.objectives.residuals import ResidualReader
 from jaxga.objectives.several import Objectives
@@ -46,6 +48,8 @@ class Binding:
     failures: dict[int, Exception | None] = dataclasses.field(default_factory=dict)  # by data set
     objectives: Objectives | None = None  # if there are several
     fit: FitOptions | None = None  # of residuals
+    handover: Handover | None = None  # shared by an objective and the constraints that it returns
+    partner: "Binding | None" = None  # of such an objective, those constraints
     twin: int | None = None  # the token of a copy that gets the numbers in `args` with each question
 
     @functools.cached_property
@@ -103,7 +107,9 @@ class Binding:
             if self.fit is None
             else ResidualReader(self.fit, block, values, flags, self.journal)
         )
-        todo = answers.replay()
+        todo, others = answers.replay(), self._partners_reader(block)
+        if self.handover is not None and self.partner is None:
+            todo = self._handed_over(block, todo, values, flags)
 
         def receive(rows: Any, output: Any) -> None:
             if isinstance(output, Raised):
@@ -112,12 +118,44 @@ class Binding:
                 # Each error holds on to its frames, so only the first is kept.
                 self.failures.setdefault(number, None if self.failures else output.error)
             else:
+                if others is not None:  # first, so that a journal never has a value without its constraints
+                    output, constraints = split(output)
+                    others.take(constraints, rows, todo[rows])
                 answers.take(output, rows, todo[rows])
                 self.warn_once()  # only now: a function that is simply broken needs no warning
 
-        if len(todo):
-            self._call(block if len(todo) == len(values) else block.take(todo), args, receive)
+        try:
+            if len(todo):
+                self._call(block if len(todo) == len(values) else block.take(todo), args, receive)
+        finally:
+            if others is not None and self.handover is not None:
+                names = Handover.names(block.points, block.data_sets, block.salt)
+                for row in np.flatnonzero(is_paid(flags) & is_paid(others.flags)):
+                    self.handover.put(names[row], others.values[row], others.flags[row])
         answers.finish()
+
+    def _partners_reader(self, block: PointBlock) -> AnswerReader | None:
+        if self.partner is None:
+            return None
+        values, flags = (
+            np.zeros((len(block.lanes), 1 + slots_for(self.space.size))),
+            np.full(len(block.lanes), HALTED),
+        )
+        reader = AnswerReader(
+            "constraints", block._replace(seeds=None), values, flags, self.partner.journal, None
+        )
+        reader.replay()
+        return reader
+
+    def _handed_over(
+        self, block: PointBlock, todo: np.ndarray, values: np.ndarray, flags: np.ndarray
+    ) -> np.ndarray:
+        """Fill in what the objective's calls have left, and give the places that still need a call."""
+        assert self.handover is not None
+        for row, name in enumerate(Handover.names(block.points, block.data_sets, block.salt)):
+            if (found := self.handover.take(name)) is not None:
+                values[row], flags[row] = found
+        return todo[~is_paid(flags[todo])]
 
     def _call(self, block: PointBlock, args: Any, receive: Callable[[Any, Any], None]) -> None:
         inputs = (self.space.label(block.points),)

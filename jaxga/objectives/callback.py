@@ -196,7 +196,7 @@ def serve(
     args = binding.args if binding.template is None else binding.template.fill(traced_args)
     points, seeds = jax.tree.map(lambda column: column[wanted], (question.points, question.seeds))
     data_sets = None if question.data_set is None else question.data_set[lanes]
-    block = PointBlock(points, seeds, data_sets, lanes, lanes if is_examined else None)
+    block = PointBlock(points, seeds, data_sets, lanes, lanes if is_examined else None, salt)
     # Residuals are worked into terms only for a block that needs them.
     is_brief = binding.fit is not None and question.terms is not None and not question.terms[lanes].any()
     values = np.zeros((len(rows), 1 + GAP_COLUMNS if is_brief else width))

@@ -20,8 +20,8 @@ _DICT_TYPES = {"eq": 0.0, "ineq": np.inf}
 
 def as_one_function(constraints: Any) -> Any:
     """None if there are none. They all run on the host if one does."""
-    if constraints is None or callable(constraints):
-        return constraints
+    if constraints is None or constraints is False or callable(constraints):
+        return None if constraints is False else constraints
     parts = tuple(map(_as_function, constraints if isinstance(constraints, list | tuple) else [constraints]))
     if len(parts) < 2:
         return parts[0] if parts else None

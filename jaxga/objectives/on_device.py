@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxga.core.function import Answer, DataSet, Function
 from jaxga.objectives.aux import as_pair
 from jaxga.objectives.fit_options import FitOptions, as_real, first_nan
+from jaxga.objectives.joint import parts_of
 from jaxga.objectives.vectorized import check_rows
 from jaxga.pytree import static
 from jaxga.spaces import Space
@@ -51,6 +52,10 @@ class JaxFunction(Function):
     of_block: "JaxFunction | None" = None  # a vectorized function, as it was traced for the usual block
     rows: int = static(default=0)  # of that block
     shares_noise: bool = static(default=False)
+    # If the formula also gives the constraints: which outputs are this function's, and where both end.
+    own_outputs: tuple[int, int] | None = static(default=None)
+    joint_outputs: int | None = static(default=None)
+    needs_key: bool = static(default=False)  # it is the constraints of a noisy function
 
     on_device: ClassVar[bool] = True
 
@@ -62,9 +67,14 @@ class JaxFunction(Function):
         rows: Sequence[Array] = (),
         fit: FitOptions | None = None,
         has_aux: bool = False,
+        is_joint: bool = False,
     ) -> "JaxFunction":
         """`rows` are the arrays that stood for a data set in the trace."""
-        output, aux = as_pair(trace.output) if has_aux else (trace.output, None)
+        output, checks = parts_of(trace.output, has_aux) if is_joint else (trace.output, None)
+        output, aux = as_pair(output) if has_aux else (output, None)
+        middle, end = len(jax.tree.leaves(output)), len(jax.tree.leaves((output, checks)))
+        gives_constraints = is_joint and role == "constraints"
+        output, own = (checks, (middle, end)) if gives_constraints else (output, (0, middle))
         if trace.rows:
             check_rows(output, trace.rows)
             output = jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape[1:], part.dtype), output)
@@ -89,8 +99,10 @@ class JaxFunction(Function):
             fit,
             operations_in(trace.jaxpr.jaxpr),
             any(step.primitive.name == "fft" for step in steps),
-            aux=jax.tree.structure(aux) if has_aux else None,
+            aux=jax.tree.structure(aux) if has_aux and not gives_constraints else None,
             rows=trace.rows,
+            own_outputs=own if is_joint else None,
+            joint_outputs=end if is_joint else None,
         )
 
     @property
@@ -154,9 +166,12 @@ class JaxFunction(Function):
         return returned if self.fit is None else self.fit.softened(self._present(returned)[0])
 
     def _returned(self, point: Any, seed: Array | None) -> Array:
-        return _joined(self._without_aux(_outputs(self, point, seed)))
+        seed = jnp.zeros(2, np.uint32) if self.needs_key else seed
+        return _joined(self._own(_outputs(self, point, seed)))
 
-    def _without_aux(self, outputs: list[Array]) -> list[Array]:
+    def _own(self, outputs: list[Array]) -> list[Array]:
+        if self.own_outputs is not None:
+            return outputs[slice(*self.own_outputs)]
         return outputs[: len(outputs) - (self.aux.num_leaves if self.aux else 0)]
 
     def _returned_rows(self, points: Any, seeds: Array | None) -> Array:
@@ -170,7 +185,7 @@ class JaxFunction(Function):
 
         def at_once() -> Array:
             outputs = _outputs(block, points, None if seeds is None else seeds[0])
-            return jax.vmap(_joined)(block._without_aux(outputs))
+            return jax.vmap(_joined)(block._own(outputs))
 
         if seeds is None or not self.shares_noise:
             return at_once()
@@ -184,8 +199,22 @@ class JaxFunction(Function):
         return self.fit.without_missing(residuals) if self.omits else (residuals, None)
 
     def __call__(self, points: Any, valid: Array, seeds: Array | None, dtype: Any, terms: Any) -> Answer:
-        whole = terms is not None
-        terms, extras = self._returned_rows(points, seeds), {}
+        return self._answer(self._returned_rows(points, seeds), valid, dtype, terms is not None)
+
+    def with_constraints(self, constraints: Any, order: Any, dtype: Any, terms: Any) -> tuple[Answer, Answer]:
+        if (
+            self.joint_outputs is None or self.has_residuals
+        ):  # complex residuals would make all outputs complex
+            return super().with_constraints(constraints, order, dtype, terms)
+        (points, valid, seeds), both = order, {"own_outputs": (0, self.joint_outputs)}
+        whole = self.replace(**both, of_block=self.of_block and self.of_block.replace(**both))
+        own, others = jnp.split(whole._returned_rows(points, seeds), [self.terms], axis=1)
+        return self._answer(own, valid, dtype, terms is not None), constraints._answer(
+            others, valid, dtype, True
+        )
+
+    def _answer(self, terms: Array, valid: Array, dtype: Any, whole: bool) -> Answer:
+        extras: dict[str, Any] = {}
         if self.fit is not None:
             residuals, omitted = self._present(terms)
             # One point of each block is enough to find a residual that is always NaN.

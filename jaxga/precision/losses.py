@@ -22,9 +22,14 @@ def in_bounds(bounds: Any) -> str | None:
                 low, high = np.broadcast_arrays(variable.low, variable.high)
                 finite = np.isfinite(low) & np.isfinite(high)
                 loss = rounding.loss_in_interval(low[finite], high[finite], variable.log)
+            if variable.step and np.any(
+                np.maximum(-variable.low, variable.high) * rounding.EPS > variable.step / 8
+            ):
+                loss = f"have steps of {variable.step} that float32 cannot tell apart"
         elif isinstance(variable, Integer) and not is_traced(variable):
             low, high = variable.low.astype(float), variable.high.astype(float)
-            if np.any(high - low >= 0.5 / rounding.EPS) or np.any(np.maximum(-low, high) > 2 / rounding.EPS):
+            most = (0.02 if variable.log else 0.5) / rounding.EPS  # an exponential multiplies the error
+            if np.any(variable.level_count() > most) or np.any(np.maximum(-low, high) > 2 / rounding.EPS):
                 loss = f"({variable.low}, {variable.high}) have whole numbers that float32 cannot tell apart"
         elif isinstance(variable, Categorical) and not variable.labelled:
             choices = [choice for choice in variable.choices if isinstance(choice, float)]

@@ -43,7 +43,7 @@ def as_space(bounds: Any, x0: Any = None, dtype: Any = None, scale: Any = None) 
         space = _with_scales(space, guesses[0], scale)
     xp = jnp if is_traced((space, guesses)) else np
     starts = xp.stack([_genome(space, guess, xp) for guess in guesses])
-    reals = (isinstance(variable, Real) for variable in variables)
+    reals = (isinstance(variable, Real) for variable in space.variables)
     columns = zip(reals, zip(*guesses, strict=True), strict=True)
     return space.with_starts(starts, tuple(xp.stack(rows) if is_real else None for is_real, rows in columns))
 

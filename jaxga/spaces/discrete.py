@@ -7,8 +7,10 @@ import numpy as np
 from jax import Array
 
 from jaxga.checks import MAX_COUNT, check_size, is_traced
-from jaxga.pytree import static
-from jaxga.spaces.variable import Variable, as_shape, settle_interval
+from jaxga.pytree import added_option, static
+from jaxga.spaces.variable import Variable, as_shape, check_log, settle_interval
+
+_SPARE_LEVELS = 1.25  # so that rounding skips no number on a logarithmic scale
 
 
 def to_level(genes: Array, count: Any) -> Array:
@@ -22,11 +24,17 @@ def from_level(level: Any, count: Any) -> Any:
 
 
 class Integer(Variable):
-    """Whole numbers from `low` to `high`, both included, as int32."""
+    """Whole numbers from `low` to `high`, both included, as int32.
+
+    With a `step`, they are `low`, `low + step` and so on, up to `high`. With `log=True`, every decade gets
+    the same attention.
+    """
 
     low: Any
     high: Any
     shape: Any = static(default=())
+    step: int | None = added_option()
+    log: bool | None = added_option()
 
     kind: ClassVar[str] = "integer"
 
@@ -35,28 +43,103 @@ class Integer(Variable):
         for end in (self.low, self.high):
             if not is_traced(end) and np.any((end != np.floor(end)) | (np.abs(end) > MAX_COUNT)):
                 raise ValueError(f"bounds of Integer must be whole numbers that fit int32, got {end}")
+        if self.step is not None:
+            check_size("step", self.step, high=MAX_COUNT)
         vars(self).update(low=self.low.astype(np.int32), high=self.high.astype(np.int32))
+        vars(self).update(step=None if self.step in (None, 1) else int(self.step), log=bool(self.log) or None)
+        check_log(self)
 
     def decode(self, genes: Array) -> Array:
-        return self.low + to_level(genes, self.levels())
+        level = to_level(genes, levels := self.levels())
+        if not self.log:
+            return self.low + (level if self.step is None else level * self.step)
+        start, span = (jnp.asarray(part, genes.dtype) for part in self._logarithms())
+        value = jnp.exp(
+            start + span * from_level(level.astype(genes.dtype), jnp.asarray(levels, genes.dtype))
+        )
+        return jnp.clip(jnp.round(value).astype(np.int32), self.low, self.high)
 
     def encode(self, value: Any) -> Any:
-        return from_level(value - self.low, self.levels())
+        if not self.log:
+            return from_level((value - self.low) // (self.step or 1), self.levels())
+        xp, (start, span) = jnp if is_traced((self, value)) else np, self._logarithms()
+        return from_level(xp.floor((xp.log(value) - start) / span * self.levels()), self.levels())
 
     def contains(self, value: Any) -> bool:
-        return bool(np.all((self.low <= value) & (value <= self.high) & (value == np.floor(value))))
+        is_on_grid = (value - self.low.astype(float)) % (self.step or 1) == 0
+        return bool(np.all((self.low <= value) & (value <= self.high) & is_on_grid))
 
     def levels(self) -> Any:
-        return self.high - self.low + 1
+        """On a logarithmic scale, the levels are so fine that even the highest number has one to itself."""
+        if not self.log:
+            return (self.high - self.low) // (self.step or 1) + 1
+        return self.level_count().astype(np.int32)
+
+    def level_count(self) -> Any:
+        """The levels as floats, which cannot overflow."""
+        xp = jnp if is_traced(self) else np
+        if not self.log:
+            return (self.high * 1.0 - self.low) // (self.step or 1) + 1
+        return xp.where(self.low == self.high, 1, xp.ceil(_SPARE_LEVELS * self._logarithms()[1] * self.high))
+
+    def _logarithms(self) -> tuple[Any, Any]:
+        """Where the numbers that round to `low` begin, and how far it is to the end of those of `high`."""
+        xp = jnp if is_traced(self) else np
+        return xp.log(self.low - 0.5), xp.log1p((self.high - self.low + 1.0) / (self.low - 0.5))
 
     def in_dtype(self, dtype: Any) -> Self:
-        most = min(2 ** (np.finfo(dtype).nmant - 1), MAX_COUNT)
-        if not is_traced(self) and np.any(self.high.astype(float) - self.low >= most):
-            raise ValueError(
-                f"bounds of Integer span more than the {most:,} values that {np.dtype(dtype)} genes tell "
-                f"apart, got ({self.low}, {self.high}); narrow them, enable float64 or use Real"
-            )
+        if not is_traced(self):
+            _check_levels(self, self.level_count(), dtype)
+            if np.any(self.high.astype(float) - self.low > MAX_COUNT):
+                raise ValueError(
+                    f"bounds of Integer span more than int32 holds, got ({self.low}, {self.high})"
+                )
         return self
+
+
+def _check_levels(variable: Any, count: Any, dtype: Any) -> None:
+    if np.any(count > (most := min(2 ** (np.finfo(dtype).nmant - 1), MAX_COUNT))):
+        name, remedy = ("Integer", "use Real") if isinstance(variable, Integer) else ("Real", "drop the step")
+        raise ValueError(
+            f"bounds of {name} span more than the {most:,} values that {np.dtype(dtype)} genes tell "
+            f"apart, got ({variable.low}, {variable.high}); narrow them, enable float64 or {remedy}"
+        )
+
+
+class Stepped(Variable):
+    """A `Real` with a step, as it is searched: `count` ordered values, like those of an integer."""
+
+    low: Any
+    high: Any
+    count: Any
+    step: float = static()
+    shape: Any = static()
+
+    kind: ClassVar[str] = "integer"
+
+    @classmethod
+    def of(cls, real: Any, dtype: Any) -> "Stepped":
+        count = (real.high - real.low) / real.step // 1 + 1
+        if not is_traced(real):  # 0.3 is three steps of 0.1, though their quotient is just below 3
+            count = np.floor(steps_to(real, real.high, rounding=+1)) + 1
+            _check_levels(real, count, dtype)
+        return cls(real.low, real.high, count.astype(np.int32), real.step, real.shape)
+
+    def decode(self, genes: Array) -> Array:
+        return jnp.minimum(self.low + self.step * to_level(genes, self.count).astype(genes.dtype), self.high)
+
+    def encode(self, value: Any) -> Any:
+        return from_level(((value - self.low) / self.step + 0.5) // 1, self.count)
+
+    def levels(self) -> Any:
+        return self.count
+
+
+def steps_to(real: Any, value: Any, rounding: int) -> Any:
+    """How many steps a value is from `low`, moved up or down by what rounding may have cost."""
+    eps = max(np.finfo(np.result_type(part, np.float32)).eps for part in (real.low, value))
+    low, value = real.low.astype(float), value.astype(float)
+    return (value - low + rounding * 4 * eps * (np.abs(low) + np.abs(value))) / real.step
 
 
 class Binary(Variable):

@@ -1,7 +1,7 @@
 """What every kind of variable provides."""
 
 import math
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +41,7 @@ class Variable(Module):
         """How many values each gene can take, or 0 for a continuum."""
         raise NotImplementedError
 
-    def in_dtype(self, dtype: Any) -> Self:
+    def in_dtype(self, dtype: Any) -> "Variable":
         """The variable as it is searched with genes of `dtype`."""
         return self
 
@@ -86,6 +86,13 @@ def settle_interval(variable: Any, may_be_infinite: bool = False) -> None:
             index = tuple(np.argwhere(faulty)[0])
             place = f" at index {', '.join(map(str, index))}" if index else ""
             raise ValueError("bounds " + fault.format(f", got ({low[index]}, {high[index]}){place}"))
+
+
+def check_log(variable: Any) -> None:
+    if variable.log and variable.step is not None:
+        raise ValueError(f"log=True cannot go with step={variable.step}; leave one out")
+    if variable.log and not is_traced(variable.low) and np.any(variable.low <= 0):
+        raise ValueError(f"bounds with log=True must be positive, got low={variable.low}")
 
 
 @jax.custom_jvp

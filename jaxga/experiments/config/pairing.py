@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxga
 from jaxga.experiments.config.tasks import Task
-from jaxga.objectives.aux import WithoutAux
+from jaxga.objectives.aux import as_pair
 from jaxga.objectives.host import Host
 from jaxga.objectives.noise import Noisy
 from jaxga.objectives.vectorized import Vectorized
@@ -31,16 +31,19 @@ def search_of(task: Task, **options: Any) -> jaxga.Search:
     if task.pareto:  # only a call can tell how many objectives there are, and what fits two fits any number
         arguments |= {"fun": jaxga.host(np.sum), "objectives": 2, "has_aux": False}
     elif arguments.get("has_aux"):
-        arguments |= {"fun": _without_aux(arguments["fun"]), "has_aux": False}
+        arguments |= {
+            "fun": _without_aux(arguments["fun"], arguments["constraints"] is True),
+            "has_aux": False,
+        }
     with _quietly():
         return jaxga.search(**arguments, **options)
 
 
-def _without_aux(fun: Any) -> Any:
+def _without_aux(fun: Any, is_joint: bool) -> Any:
     """`jaxga.search` has no place for a host function's aux."""
     if isinstance(fun, Host | Noisy | Vectorized):
-        return dataclasses.replace(fun, fun=_without_aux(fun.fun))
-    return WithoutAux(fun)
+        return dataclasses.replace(fun, fun=_without_aux(fun.fun, is_joint))
+    return lambda *args: fun(*args)[:2] if is_joint else as_pair(fun(*args))[0]
 
 
 def program_of(task: Task, **options: Any) -> Hashable:

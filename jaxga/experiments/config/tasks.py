@@ -126,8 +126,8 @@ def _users_task(call: Call, files: Files) -> Task:
     constraints = settings.get("constraints", "constraints" * hasattr(module, "constraints"))
     if isinstance(constraints, Own | list):
         constraints = unwrapped(constraints)
-    elif str(constraints).lower() in ("", "none", "false"):
-        constraints = None
+    elif str(constraints).lower() in ("", "none", "false", "true"):
+        constraints = str(constraints).lower() == "true" or None
     else:
         other, _, function = str(constraints).replace("\\", "/").rpartition(":")
         if not (other := other or file):

@@ -290,7 +290,8 @@ class Restarts(RestartLoop):
             fun=evaluator.sign * jnp.where(feasible, optima.costs, jnp.inf),
             hits=optima.hits * feasible,
         )
-        return {"evidence": evidence}
+        signals = self.algorithm.signals(state.restart.algorithm)
+        return {"evidence": evidence} | {name: signals[name] for name in signals.keys() & {"noise"}}
 
     def _observe(
         self, inner: Any, best: Best, generation: Array, evaluations: Array, sign: int

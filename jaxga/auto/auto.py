@@ -10,7 +10,7 @@ from jaxga.algorithms.ga import GA
 from jaxga.algorithms.large_cma import MEMORY, LargeCMA
 from jaxga.algorithms.noise import Resolved
 from jaxga.algorithms.restarts import Restarts
-from jaxga.auto import screening
+from jaxga.auto import screening, surrogate
 from jaxga.auto.anneal import Anneal
 from jaxga.auto.cliff import Cliff
 from jaxga.auto.converge import Converge
@@ -27,6 +27,7 @@ from jaxga.auto.multistart import Multistart
 from jaxga.auto.neighbour import Neighbour
 from jaxga.auto.parallel.wide import WideRestarts
 from jaxga.auto.parallel.workers import ParallelRestarts
+from jaxga.auto.probe import Probe
 from jaxga.auto.restart import Stages
 from jaxga.auto.retest import Retest
 from jaxga.auto.roam import Roam
@@ -212,6 +213,12 @@ def recipe(evaluator: Evaluator, workers: int = 1, wide_lines: bool = False, pop
         return Explore(engine, converged, steps * (size + 2), growth=_SLOW_GROWTH, **options)
 
     stages: dict[str, Stage] = {}
+    saves_calls = evaluator.is_costly and not evaluator.noisy and not space.is_open
+    if saves_calls and exact and not is_large:
+        stages["probe"] = Probe()
+    has_model = saves_calls and size <= surrogate.MAX_GENES and "permutation" not in kinds
+    if has_model and not evaluator.objective.has_residuals:
+        stages["surrogate"] = surrogate.Surrogate(workers)
     if "permutation" not in kinds and kinds != {"categorical"} and is_boxed:
         kind = GenerationalDE if workers > block else DE
         de = kind(block, _CONSTRAINED_CROSSOVER_RATE if constrained else _CROSSOVER_RATE)
@@ -285,7 +292,9 @@ def recipe(evaluator: Evaluator, workers: int = 1, wide_lines: bool = False, pop
         late |= {"de", "converge"}
     elif evaluator.is_costly and not space.is_real:  # a host search compiles its two programs side by side
         late |= {"converge", "anneal", "sqp"}
-    return Stages.of(stages, opening_stages, budget, "multistart", "guess", late)
+    return Stages.of(
+        stages, opening_stages, budget, "multistart", "guess" if "guess" in stages else "surrogate", late
+    )
 
 
 def _scalarised_recipe(evaluator: Evaluator) -> Stages:
@@ -298,7 +307,7 @@ def _scalarised_recipe(evaluator: Evaluator) -> Stages:
         )
     guided = evaluator.replace(space=starting_at(space, np.zeros(space.size)))
     # A small space is enumerated once for the whole front. The rare stages are not worth their compile time.
-    return recipe(guided).without("exhaust", "hop", "cliff")
+    return recipe(guided).without("exhaust", "hop", "cliff", "probe", "surrogate")
 
 
 def _exact_descent(evaluator: Evaluator) -> LocalSearch | None:

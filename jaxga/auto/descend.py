@@ -76,7 +76,7 @@ class Descend(Stage):
         return (
             start_point.pending
             & (start_point.number != state.start_point)
-            & ~(start_point.multimodal & self.expensive)
+            & ~((start_point.multimodal | findings.hides_slopes) & self.expensive)
         )
 
     def begin(self, state: DescendState, findings: Findings, evaluator: Evaluator) -> DescendState:
@@ -87,7 +87,8 @@ class Descend(Stage):
             _REACH_IN_SPANS * jnp.max(start_point.spans),
             start_point.number,
         )
-        return state.replace(local=self.local.walled(state.local, start_point.walls))
+        local = self.local.with_noise(state.local, findings.noise, findings.relative_noise)
+        return state.replace(local=self.local.walled(local, start_point.walls))
 
     def propose(
         self, state: DescendState, findings: Findings, tally: Tally, key: Array, evaluator: Evaluator
@@ -150,6 +151,9 @@ class Descend(Stage):
     ) -> tuple[DescendState, Findings]:
         space, local, start_point = evaluator.space, state.local, findings.start_point
         outlook, width = self.local.outlook(local), confirming_width(space.dtype)
+        outlook = outlook._replace(
+            smooth=outlook.smooth & (findings.noise == 0)
+        )  # or it may have stopped short
         settled, given_up = outlook.smooth | state.confirms, state.futile >= _FUTILE_ITERATIONS
         failed = findings.is_side_search & ~findings.is_beaten_by(best.cost)
 

@@ -19,6 +19,7 @@ CLOSE = 1e-3  # if nothing is known about the point's surroundings
 # agree on it.
 WIDE = 0.05
 
+_MOST_NOISE = 1e-6
 _MOST_UNIMODAL_RESTARTS = 4  # a user who asks for more confirmations should get a population's result too
 
 
@@ -48,6 +49,8 @@ class Findings(Module):
     proved: Array  # every point of the space has been tried
 
     # The work in progress.
+    is_first: Array  # this is the search's first restart
+    is_probed: Array  # it has measured the noise
     start_point: StartPoint
     spent: Array  # evaluations
     budget: Array  # once this many evaluations are spent, no new start point is sought
@@ -68,6 +71,7 @@ class Findings(Module):
     earlier_smooth: Array
     earlier_at_bound: Array
     met_noise: Array
+    noise: Array  # the size of undeclared noise or of steps in the values, or 0
     rugged: Array  # there are signs of other basins
     unimodal: Array  # only local searches have been needed so far, and all have ended at the same value
     unimodal_restarts: Array  # the number of earlier restarts for which that was true
@@ -77,7 +81,7 @@ class Findings(Module):
     def blank(cls, genome: Array, block: int, earlier_best: Array, budget: Array) -> "Findings":
         unknown, none, no = jnp.full_like(earlier_best, jnp.inf), jnp.int32(0), jnp.bool_(False)
         flags = "smooth confirms at_bound noisy proved stalled correlated idle reached_best"
-        flags += " earlier_smooth earlier_at_bound met_noise rugged unimodal descents_pay"
+        flags += " earlier_smooth earlier_at_bound met_noise rugged unimodal descents_pay is_first is_probed"
         return cls(
             **dict.fromkeys(flags.split(), no),
             **dict.fromkeys(["cost", "resolution", "scale", "width"], unknown),
@@ -86,6 +90,7 @@ class Findings(Module):
             start_point=StartPoint(genome, unknown, jnp.zeros_like(genome), _no_walls(genome), none, no, no),
             members=Population.unevaluated(jnp.broadcast_to(genome, (block, len(genome)))),
             earlier_best=earlier_best,
+            noise=jnp.zeros_like(earlier_best),
             budget=budget,
         )
 
@@ -102,6 +107,7 @@ class Findings(Module):
             earlier_smooth=last.of_the_best(last.smooth, last.earlier_smooth),
             earlier_at_bound=last.of_the_best(last.at_bound, last.earlier_at_bound),
             met_noise=last.met_noise | last.noisy,
+            noise=jnp.where(last.noise > 0, last.noise, self.noise),
             rugged=last.rugged | last.differs,
             unimodal=unimodal,
             unimodal_restarts=last.unimodal_restarts + unimodal,
@@ -119,6 +125,7 @@ class Findings(Module):
             name: getattr(shared, name) | getattr(self, name)
             for name in ("met_noise", "rugged", "descents_pay")
         }
+        copied["noise"] = jnp.where(self.noise > 0, self.noise, shared.noise)
         return self.replace(**copied, **signs, confirms=self.confirms & ~jnp.asarray(superseded))
 
     def with_best(self, best: Best) -> "Findings":
@@ -159,6 +166,21 @@ class Findings(Module):
 
     def is_beaten_by(self, cost: Array) -> Array:
         return cost < self.cost - jnp.nan_to_num(self.resolution, posinf=0)
+
+    @property
+    def size_of_values(self) -> Array:
+        """Their spread, or if only a guess is known, its own size."""
+        size = jnp.where(self.scale < jnp.inf, self.scale, jnp.abs(self.cost))
+        return jnp.where(ranking.is_feasible(size), size, 0)  # violations say nothing of it
+
+    @property
+    def relative_noise(self) -> Array:
+        return jnp.where(self.noise > 0, self.noise / jnp.maximum(self.size_of_values, self.noise), 0)
+
+    @property
+    def hides_slopes(self) -> Array:
+        """Whether finite differences would have to be too wide to beat a population."""
+        return self.relative_noise > _MOST_NOISE
 
     @property
     def margin(self) -> Array:

@@ -152,8 +152,9 @@ class Stages(Method):
         return state.findings.part(lambda findings: findings.members)
 
     def signals(self, state: StagesState) -> dict[str, Array]:
-        shown = ("optimum", "cost", "resolution", "rugged", "confirms", "descents_pay")
+        shown: tuple[str, ...] = ("optimum", "cost", "resolution", "rugged", "confirms", "descents_pay")
         findings = state.findings.unpacked()
+        shown += ("noise",) * ("probe" in self.names)
         return {name: getattr(findings, name) for name in shown} | {
             "finished": state.finished,
             "exhausted": findings.proved,
@@ -174,7 +175,8 @@ class Stages(Method):
     def init(self, key: Array, space: Space) -> StagesState:
         slots, findings = self._fresh(key, space, jnp.int32(0), jnp.asarray(jnp.inf, space.dtype))
         slots = slots if self.first_opening is None else _opened_by(self.first_opening, slots)
-        return StagesState.of(slots, findings.replace(unimodal=jnp.bool_(self.unimodal_opening is not None)))
+        unimodal = jnp.bool_(self.unimodal_opening is not None)
+        return StagesState.of(slots, findings.replace(unimodal=unimodal, is_first=jnp.bool_(True)))
 
     def restart(self, key: Array, space: Space, growth: Array, earlier_best: Array) -> StagesState:
         return StagesState.of(*self._fresh(key, space, growth, earlier_best))

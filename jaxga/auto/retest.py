@@ -70,6 +70,7 @@ class Retest(Stage):
             resolution=jnp.where(noisy, state.deviation / _RESOLUTIONS_IN_NOISE, findings.resolution),
             stalled=jnp.bool_(False),
             noisy=noisy,
+            noise=jnp.where(noisy, state.deviation, findings.noise),
         )
 
 

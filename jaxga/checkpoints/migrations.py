@@ -24,6 +24,7 @@ _STAND_INS = {
     r"\.orders\.": 0,  # parallel restarts that have made no request
     r"\.tally\.(failures|lost)$|^result\.nfail$": 0,
     r"\.gaps\.(fewest|outdated)$|'fit'\]\.(dof|inexact)$": 0,
+    r"^result\.details\['noise'\]$": 0,
     r"\.first_nan$": -1,
     r"\.recorder\.moments$|^result\.history\.(mean|std|spread)$": np.nan,
     r"'fit'\]\.(reduced_chi2|correlation)$|\['resolution'\]$": np.nan,

@@ -34,13 +34,13 @@ class ConstraintScales(Module):
 
     def violation(self, constraints: Array, slack: Any = 0) -> Array:
         """The sum along the last axis of what exceeds `slack`, in shares of each constraint's size."""
-        return jnp.sum(jnp.maximum(self._relative(constraints) - slack * self.scarce, 0), axis=-1)
+        return jnp.sum(jnp.maximum(self.relative(constraints) - slack * self.scarce, 0), axis=-1)
 
     def is_active(self, constraints: Array) -> Array:
         within = max(_ACTIVE, _ACTIVE_ROUNDINGS * float(jnp.finfo(constraints.dtype).eps))
         return (constraints <= 0) & (constraints >= -within * self.sizes)
 
-    def _relative(self, constraints: Array) -> Array:
+    def relative(self, constraints: Array) -> Array:
         return constraints / jnp.where(self.sizes > 0, self.sizes, 1)
 
 

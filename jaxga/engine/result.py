@@ -20,6 +20,7 @@ from jaxga.spaces.skeleton import Skeleton
 from jaxga.views import convergence, tables
 
 _FAILING = ", so little of the box was seen; check the function, the bounds and any timeout."
+_IF_RANDOM = " If it is random, declare that with jaxga.noisy."
 _BEST_OF_THE_REST = "Every point of the space was tried, and x is the best of those that did not give NaN."
 
 
@@ -130,12 +131,18 @@ class Result(Module):
         failing = self.nfail is not None and 2 * np.asarray(self.nfail, float) > np.asarray(self.nfev)
         failing = failing & (statuses != NO_FINITE_VALUE)
         if statuses.ndim == 0:
-            notes = self._prospects() + (self.fit.warnings(bool(np.isfinite(self.fun))) if self.fit else "")
+            notes = (
+                self._prospects()
+                + self._noise_note()
+                + (self.fit.warnings(bool(np.isfinite(self.fun))) if self.fit else "")
+            )
             if failing:
                 notes += f" Most calls failed, {int(self.nfail or 0):,} of {int(self.nfev):,}{_FAILING}"
             return messages[int(statuses)] + notes
         counts = collections.Counter(statuses.ravel().tolist()).most_common()
         lines = [f"{count:,} of {statuses.size:,} runs: {messages[code]}" for code, count in counts]
+        if noisy := np.count_nonzero(self.details.get("noise", 0)):
+            lines.append(f"{noisy:,} of {statuses.size:,} runs found undeclared noise or steps.{_IF_RANDOM}")
         if np.any(failing):
             lines.append(f"{np.sum(failing):,} of {statuses.size:,} runs: Most calls failed{_FAILING}")
         return "\n".join(lines + (self.fit.tallies(np.isfinite(np.asarray(self.fun))) if self.fit else []))
@@ -145,7 +152,15 @@ class Result(Module):
         if self.status not in (CAPPED, TIMED_OUT) or self.evidence is None:
             return ""
         gain = (float(np.asarray(self.evidence.fun)[0]) - float(self.fun)) * (-1 if self.maximize else 1)
-        return " " + self.evidence.interpret(improving=gain > 0 and self.evidence.agreeing == 0)
+        improving = gain > 0 and self.evidence.agreeing == 0
+        if self.details.get("noise") and (improving or not self.evidence.epochs):
+            return " No finished restart has reached the best value, which may be a lucky one."
+        return " " + self.evidence.interpret(improving=improving)
+
+    def _noise_note(self) -> str:
+        if not (noise := float(self.details.get("noise", 0))):
+            return ""
+        return f" The objective has undeclared noise or steps of about {noise:.1g}.{_IF_RANDOM}"
 
     @property
     def best(self) -> "Result":

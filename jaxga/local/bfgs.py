@@ -15,7 +15,7 @@ from jaxga.core.population import take
 from jaxga.core.request import Outcome, Request
 from jaxga.fusion import compute_once
 from jaxga.local.line_search import LineSearch
-from jaxga.local.local_search import LocalSearch, Outlook
+from jaxga.local.local_search import LocalSearch, Outlook, width_under
 from jaxga.local.secant import column_lengths, product, updated
 from jaxga.pytree import Count, Module, select, static
 from jaxga.spaces import Space
@@ -60,6 +60,7 @@ class BFGSState(Module):
     task: Array
     central: Array  # forward differences have become too coarse
     smooth: Array
+    noise: Array  # of the cost, beyond rounding
     iteration: Array
     done: Array
 
@@ -108,12 +109,16 @@ class BFGS(LocalSearch):
             task=none + _FORWARD,
             central=no,
             smooth=no,
+            noise=zeros[0],
             iteration=none,
             done=~jnp.isfinite(cost),
         )
 
     def init_within(self, genome: Array, cost: Array, reach: Array) -> BFGSState:
         return self.init(genome, cost).replace(reach=jnp.minimum(reach, _FIRST_REACH))
+
+    def with_noise(self, state: BFGSState, noise: Array, relative: Array) -> BFGSState:
+        return state.replace(noise=noise, widths=jnp.maximum(state.widths, width_under(relative)))
 
     def outlook(self, state: BFGSState) -> Outlook:
         modelled = (state.iteration > 1) & (state.task == _LINE) & (state.line.trials == 0)
@@ -196,7 +201,7 @@ def _after_differences(state: BFGSState, used: Array) -> BFGSState:
     scales = jnp.where(first & (largest > 0), jnp.sqrt(state.reach / largest), scales)
     factor, gradient = factor * scales, gradient * scales
 
-    noise, predicted = _noise(value, state.position, factor), jnp.sum(gradient**2) / 2
+    noise, predicted = _noise(state, value, factor), jnp.sum(gradient**2) / 2
     direction = jnp.max(jnp.abs(product(factor, gradient)))
     exhausted = compute_once(~(predicted > 4 * noise) | _is_negligible(direction))
     ratios = 2 * above / state.widths**2
@@ -218,7 +223,7 @@ def _after_trial(state: BFGSState, cost: Array, direction: Array, count: Array) 
     slack = _SLACK / count.astype(cost.dtype)
     line, ended = state.line.after_trial(cost - state.value, 1 / jnp.max(jnp.abs(direction)), slack)
     state = state.replace(line=(line := jax.tree.map(compute_once, line)))
-    noise = _noise(state.value, state.position, state.factor)
+    noise = _noise(state, state.value, state.factor)
     too_small = ~(-line.slope * line.trial > noise) | _is_negligible(line.trial * jnp.max(jnp.abs(direction)))
     ended = compute_once(ended | (too_small & (line.stride == 0)))
 
@@ -234,7 +239,7 @@ def _after_trial(state: BFGSState, cost: Array, direction: Array, count: Array) 
     moved = moved.replace(
         value=jnp.where(jnp.abs(state.cost - moved.value) <= noise, state.cost, moved.value)
     )
-    noise = _noise(moved.value, position, state.factor)
+    noise = _noise(state, moved.value, state.factor)
     least = jnp.where(state.central, _CENTRAL_WIDTH, _FORWARD_WIDTH) * jnp.sqrt(noise)
     length = jnp.minimum(
         jnp.sqrt(2 * line.gain), line.stride * jnp.max(jnp.abs(direction)) / column_lengths(state.factor)
@@ -248,7 +253,7 @@ def _after_trial(state: BFGSState, cost: Array, direction: Array, count: Array) 
 
 
 def _with_central_differences(state: BFGSState) -> BFGSState:
-    noise = _noise(state.value, state.position, state.factor)
+    noise = _noise(state, state.value, state.factor)
     return _differencing(state.replace(central=jnp.bool_(True)), _CENTRAL, _CENTRAL_WIDTH * jnp.sqrt(noise))
 
 
@@ -265,10 +270,10 @@ def _differencing(state: BFGSState, task: Array | int, widths: Array) -> BFGSSta
     )
 
 
-def _noise(value: Array, position: Array, factor: Array) -> Array:
-    """How much rounding of the value or of the genes can change the cost near the minimum."""
+def _noise(state: BFGSState, value: Array, factor: Array) -> Array:
+    """How much noise, or rounding of the value or of the genes, can change the cost near the minimum."""
     eps, lengths = jnp.finfo(value.dtype).eps, column_lengths(factor)
-    return eps * jnp.abs(value) + (eps / jnp.min(jnp.where(lengths > 0, lengths, jnp.inf))) ** 2
+    return state.noise + eps * jnp.abs(value) + (eps / jnp.min(jnp.where(lengths > 0, lengths, jnp.inf))) ** 2
 
 
 def _is_negligible(step: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxga.core.derivatives import NormalEquations
 from jaxga.core.evaluator import Evaluator
 from jaxga.core.request import Outcome, Request
-from jaxga.local.local_search import LocalSearch, Outlook
+from jaxga.local.local_search import LocalSearch, Outlook, width_under
 from jaxga.local.quadratic import solve_if_positive
 from jaxga.pytree import Count, Module, select
 from jaxga.spaces import Space
@@ -48,6 +48,7 @@ class LevenbergMarquardtState(Module):
     accuracy: Array  # the accuracy of the cost if the search has ended at a smooth minimum, else 0
     iteration: Array
     done: Array
+    least_width: Array  # of a difference, as a share of its parameter's size
 
 
 class LevenbergMarquardt(LocalSearch):
@@ -61,6 +62,7 @@ class LevenbergMarquardt(LocalSearch):
     def init(self, genome: Array, cost: Array) -> LevenbergMarquardtState:
         zeros, zero = jnp.zeros_like(genome), jnp.zeros_like(cost)
         return LevenbergMarquardtState(
+            least_width=jnp.zeros_like(cost),
             genome=genome,
             cost=cost,
             curvature=jnp.diag(zeros),
@@ -80,6 +82,11 @@ class LevenbergMarquardt(LocalSearch):
         factor = jnp.asarray(_BLOCK_DAMPINGS, state.damping.dtype)[number]
         return select(state.needs_jacobian, state, _planned(state.replace(damping=factor * state.damping)))
 
+    def with_noise(
+        self, state: LevenbergMarquardtState, noise: Array, relative: Array
+    ) -> LevenbergMarquardtState:
+        return state.replace(least_width=width_under(relative))
+
     def outlook(self, state: LevenbergMarquardtState) -> Outlook:
         trusted = ~state.needs_jacobian & (state.iteration > 1) & (state.damping < _MODEST_DAMPING)
         # This method finds minima exactly, so their resolution need not allow for a population's width.
@@ -92,7 +99,9 @@ class LevenbergMarquardt(LocalSearch):
         """One trial point. Without autodiff, a successful trial is followed by a step for the differences."""
         if evaluator.jacobian_mode:
             return Request(state.trial[None], derive="residuals")
-        genomes = jnp.vstack([state.trial, _difference_points(evaluator.space, state.trial)])
+        genomes = jnp.vstack(
+            [state.trial, _difference_points(evaluator.space, state.trial, state.least_width)]
+        )
         valid = jnp.append(True, (evaluator.space.levels == 0) & state.needs_jacobian)
         return Request(genomes, valid, terms=True, ends_differences=state.needs_jacobian)
 
@@ -122,10 +131,10 @@ class LevenbergMarquardt(LocalSearch):
         return select(state.needs_jacobian, state, planned)
 
 
-def _difference_points(space: Space, genome: Array) -> Array:
+def _difference_points(space: Space, genome: Array, least: Array) -> Array:
     """Each step is relative to its parameter's size, as the box may be far wider than the model's scale."""
     eps = float(jnp.finfo(genome.dtype).eps)
-    step = eps**0.5 * jnp.clip(space.sizes(genome), eps**0.25, 1)
+    step = jnp.maximum(eps**0.5, least) * jnp.clip(space.sizes(genome), eps**0.25, 1)
     return genome + jnp.diag(jnp.where(genome > 1 - step, -step, step) * (space.levels == 0))
 
 

@@ -12,6 +12,8 @@ from jaxga.spaces import Space
 
 TRIALS = 8  # in a line search that is evaluated as one block
 
+_WIDEST_DIFFERENCE = 0.02  # as a fraction of the box's width
+
 
 class Outlook(NamedTuple):
     """What a local search knows about its current basin."""
@@ -22,6 +24,11 @@ class Outlook(NamedTuple):
     accuracy: Any = 0  # if smooth, how far from this cost another search of the basin may end
     jagged: Any = False  # the search has met a jump, behind which another basin may lie
     bent: Any = False  # the search has followed a long, curved basin in which the genes must move together
+
+
+def width_under(relative_noise: Array) -> Array:
+    """Of a forward difference whose errors from noise and from curvature are about equal."""
+    return jnp.minimum(jnp.sqrt(relative_noise), _WIDEST_DIFFERENCE)
 
 
 class LocalSearch(Module):
@@ -38,6 +45,10 @@ class LocalSearch(Module):
     def init_within(self, genome: Array, cost: Array, reach: Array) -> Any:
         """Like `init`, with the minimum expected within `reach`, a fraction of the box's width."""
         return self.init(genome, cost)
+
+    def with_noise(self, state: Any, noise: Array, relative: Array) -> Any:
+        """With finite differences wide enough for this noise, which is `relative` of the values' spread."""
+        return state
 
     def walled(self, state: Any, walls: Array) -> Any:
         """Keep the search `walls[0]` above the lower bounds and `walls[1]` below the upper, if supported."""

@@ -14,7 +14,7 @@ from jaxga.core.derivatives import Derivatives
 from jaxga.core.evaluator import Evaluator
 from jaxga.core.lockstep import only_if
 from jaxga.core.request import Outcome, Request
-from jaxga.local.local_search import LocalSearch, Outlook
+from jaxga.local.local_search import LocalSearch, Outlook, width_under
 from jaxga.local.secant import column_lengths, updated
 from jaxga.local.sqp_plan import Model, Plan, planned
 from jaxga.pytree import Count, Module, select, static
@@ -62,6 +62,7 @@ class SQPState(Module):
     jagged: Array
     iteration: Array
     done: Array
+    least_width: Array  # of a difference
 
 
 class SQP(LocalSearch):
@@ -96,6 +97,7 @@ class SQP(LocalSearch):
         values, zero, none = jnp.append(each, zeros[0]), zeros[0], jnp.int32(0)
         model = Model(genome, values, jnp.outer(values, zeros))
         return SQPState(
+            least_width=jnp.zeros_like(cost),
             **dict.fromkeys(["predicted", "share", "margin", "usual_slope", "accuracy"], zero),
             **dict.fromkeys(["filled", "failures", "repairs", "iteration"], none),
             genome=genome,
@@ -116,6 +118,9 @@ class SQP(LocalSearch):
 
     def init_within(self, genome: Array, cost: Array, reach: Array) -> SQPState:
         return self.init(genome, cost).replace(reach=jnp.clip(reach, _FIRST_REACH / 10, _FIRST_REACH))
+
+    def with_noise(self, state: SQPState, noise: Array, relative: Array) -> SQPState:
+        return state.replace(least_width=width_under(relative))
 
     def walled(self, state: SQPState, walls: Array) -> SQPState:
         return state.replace(box=jnp.stack([walls[0], 1 - walls[1]]))
@@ -209,6 +214,7 @@ def _difference_steps(state: SQPState) -> Array:
     """Finite-difference steps that point into the box, and away from the kink in the middle of each band."""
     position, (low, high) = state.here.position, state.box
     width = float(jnp.finfo(position.dtype).eps) ** 0.5 / jnp.where(jnp.any(state.banded), 10, 1)
+    width = jnp.maximum(width, state.least_width)
     outward = jnp.sum(jnp.where(state.banded[:, None], state.before.normals, 0), axis=0)
     upward = (position < low + width) | ((outward >= 0) & (position <= high - width))
     return jnp.where(upward, width, -width).astype(position.dtype)

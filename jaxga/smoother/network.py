@@ -96,7 +96,12 @@ def _leave_one_out_error(x: jax.Array, y: jax.Array, lam: jax.Array, sigma: jax.
     low, scale = _scaling(x, sigma)
     centres = (x - low) * scale
     inverse = _regularized_inverse(_green(centres, centres), lam)
-    return jnp.mean((y @ inverse / jnp.diagonal(inverse)) ** 2)
+    return jnp.mean(leave_one_out_misses(y @ inverse, jnp.diagonal(inverse)) ** 2)
+
+
+def leave_one_out_misses(weights: jax.Array, diagonal: jax.Array) -> jax.Array:
+    """By how much the network without each point misses it, given the diagonal of (G + λI)⁻¹."""
+    return weights / diagonal
 
 
 @jax.custom_jvp
@@ -133,7 +138,7 @@ def _best_network(x: jax.Array, y: jax.Array, sigma: jax.Array) -> Fit:
 
         def error(log_lam: jax.Array) -> jax.Array:
             gains = 1 / (values + 10**log_lam)
-            return jnp.mean((vectors @ (gains * spectrum) / (squares @ gains)) ** 2)
+            return jnp.mean(leave_one_out_misses(vectors @ (gains * spectrum), squares @ gains) ** 2)
 
         curve = jax.vmap(error)(grid)
         start = jnp.max(jnp.where(curve == curve.min(), grid, _LOWEST))  # among equals, the smoothest

@@ -162,7 +162,13 @@ class Jobs(Restarts):
             state.jobs.restart.algorithm.findings.part(lambda findings: findings.rugged)
         )
         state = self._repeat(lambda state: jnp.any(state.jobs.done), add, state)
-        jobs = _with_findings(state.jobs, lambda own: own.replace(rugged=own.rugged | rugged))
+        noise = jnp.max(state.jobs.restart.algorithm.findings.part(lambda findings: findings.noise))
+        jobs = _with_findings(
+            state.jobs,
+            lambda own: own.replace(
+                rugged=own.rugged | rugged, noise=jnp.where(own.noise > 0, own.noise, noise)
+            ),
+        )
         return state.replace(jobs=jobs, rugged=rugged, restart=_row(jobs.restart, jnp.argmin(jobs.number)))
 
 

@@ -91,6 +91,10 @@ class ParallelRestarts(Jobs):
         jobs = state.jobs
         waits = state.schedule.waits(jobs.level, earlier_copies(jobs.level, jobs.number))
         waits *= ~state.optima.is_beaten_by(lowest_costs(state)) | (state.completed == 0)
+        if "surrogate" in self.algorithm.names:  # its points are worth more than any others
+            waits = jnp.where(
+                jax.vmap(lambda own: own.flags("surrogate")[0])(jobs.restart.algorithm), -1, waits
+            )
         wanted = jnp.sum(state.orders.waiting, axis=1, dtype=np.int32) * ~self._are_needless(state, evaluator)
         return shares(wanted, jnp.lexsort((jobs.number, waits)), self.block_size(evaluator.space), self.whole)
 

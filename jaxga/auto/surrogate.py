@@ -1,6 +1,5 @@
 """The stage that opens an expensive search: a network through the values so far chooses the next points."""
 
-import os
 from typing import Any
 
 import jax
@@ -30,7 +29,7 @@ _OPTIMISM = np.array([1, 0.25, 2, 0.5])  # in standard deviations; the proposals
 _PENALTY, _CAUTION = 10, 0.1  # on a predicted violation, and the share of its doubt that counts as one
 # Where a local search can follow, it takes over after so many calls for each gene, or once the network's
 # misses are below this share of the values' spread.
-_CALLS_PER_GENE, _ACCURATE = float(os.environ.get("CG", 6)), float(os.environ.get("AC", 0.1))
+_CALLS_PER_GENE, _ACCURATE = 6, 0.1
 _PATIENCE = 48  # calls without a new best point
 
 

@@ -97,7 +97,9 @@ def _inverse(matrix: Array, used: Array) -> Array:
         start, zero = number * _BLOCK, jnp.int32(0)
         rows = lax.dynamic_slice_in_dim(matrix, start, _BLOCK)
         factor = lax.linalg.cholesky(lax.dynamic_slice_in_dim(rows, start, _BLOCK, 1), symmetrize_input=False)
-        root = lax.linalg.triangular_solve(factor, jnp.eye(_BLOCK, dtype=matrix.dtype), left_side=True, lower=True)
+        root = lax.linalg.triangular_solve(
+            factor, jnp.eye(_BLOCK, dtype=matrix.dtype), left_side=True, lower=True
+        )
         halfway = _times(root, rows)
         rows = lax.dynamic_update_slice(_times(root.T, halfway), -_times(root.T, root), (zero, start))
         matrix = lax.dynamic_update_slice(matrix - _times(halfway.T, halfway), rows, (start, zero))

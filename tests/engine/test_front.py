@@ -110,7 +110,7 @@ def test_rules_that_need_one_are_refused_before_any_call(rule):
         (lambda: jaxga.pareto(bowls, BOX, objectives=3), "must return 3 objectives"),
         (lambda: jaxga.pareto(jaxga.host(lambda x: None), BOX, **SMALL), r"return float\('nan'\)"),
         (lambda: jaxga.pareto(jaxga.noisy(bowls), BOX), "cannot be noisy"),
-        (lambda: jaxga.pareto(bowls, [(0, 1)] * 2001), "at most 2,000 variables"),
+        (lambda: jaxga.pareto(bowls, [(0, 1)] * 2001, constraints=jnp.sum), "at most 2,000 variables"),
         (lambda: jax.jit(lambda: jaxga.pareto(jaxga.host(bowls), BOX))(), "objectives=2"),
         (lambda: jaxga.ask_tell(BOX, objectives=2, maximize=True), "maximize cannot go with"),
         (lambda: jaxga.ask_tell(BOX, objectives=1), "objectives must be"),

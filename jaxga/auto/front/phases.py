@@ -10,7 +10,7 @@ from jaxga.algorithms.blocks import default_block
 from jaxga.auto.exhaust import Exhaust, ExhaustState
 from jaxga.auto.front import variation
 from jaxga.auto.front.explorers import Explorers
-from jaxga.auto.front.scalarised import ScalarisedSearch
+from jaxga.auto.front.scalarised import INNER_SEARCHES, ScalarisedSearch
 from jaxga.auto.front.verdict import LEAST_GAIN, Verdict
 from jaxga.auto.restart import Stages
 from jaxga.core.algorithm import BETWEEN
@@ -35,7 +35,7 @@ _SMALLEST_BLOCK = 32
 # bursts.
 _GENES_PER_WAIT = 8
 _FILLING_MERGES = np.array([2, 6, 10, 14], np.int32)
-_LONGEST_PHASE = 20  # in multiples of the wait
+_LONGEST_PHASE, _LONGEST_THIN_EXPLORING = 20, 4  # in multiples of the wait
 _EXPLORING_PROGRESS, _FILLING_PROGRESS = 4 * LEAST_GAIN, LEAST_GAIN / 2
 
 
@@ -170,7 +170,9 @@ class FrontPhases(Method):
             state.replace(steps=state.steps + outcome.active),
             evaluator.allows(_BREEDING, due),
         )
-        return only_if(due, lambda own: self._merge(own, random.as_key(seed), evaluator), state)
+        return only_if(
+            due, lambda own: self._merge(own, random.as_key(seed), self._is_thin(tally), evaluator), state
+        )
 
     def _children(self, state: FrontState, tally: Tally, key: Array, evaluator: Evaluator) -> Request:
         """A block of children of the explorers or, while filling, of the front's own points."""
@@ -197,7 +199,7 @@ class FrontPhases(Method):
         )
         strategies = explorers.strategies(strategy_key)
         bred = variation.children(
-            child_key, own, others, strategies, filling, Context(explorers.steps, space)
+            child_key, own, others, strategies, filling, Context(explorers.steps, space), self._is_thin(tally)
         )
         genomes = jnp.where(filling | (explorers.steps >= blocks), bred, own)
         if "real" in space.kinds:
@@ -230,7 +232,13 @@ class FrontPhases(Method):
         found = jax.tree.map(lambda leaf: leaf[None], Scored(best.genome, best.cost, best.x, best.terms))
         return state.archive.receive(found, state.phase == _SCALARISING)
 
-    def _merge(self, state: FrontState, key: Array, evaluator: Evaluator) -> FrontState:
+    def _is_thin(self, tally: Tally) -> Array | None:
+        """Whether the feasible region is too thin for a population to move in, as on an equality."""
+        return tally.scales.scarce if tally.scales is not None and "sqp" in self.stages.names else None
+
+    def _merge(
+        self, state: FrontState, key: Array, is_thin: Array | None, evaluator: Evaluator
+    ) -> FrontState:
         """Merge the new points into the archive, and move to the next phase if this one has finished."""
         space, phase, unmerged = evaluator.space, state.phase, self._with_scalarised(state)
         archive = unmerged.merged(evaluator)
@@ -250,7 +258,11 @@ class FrontPhases(Method):
         over = (waited >= patience) | (turn >= _LONGEST_PHASE * patience)
         if is_large:  # a population makes little headway there, so the front's ends are sought at once
             over |= (phase == _EXPLORING) & (verdict.evidence.epochs == 0)
-        over = jnp.where(phase == _SCALARISING, turn >= frame.count, over)
+        searches = frame.count
+        if is_thin is not None:  # local searches do the population's work
+            over |= is_thin & (phase == _EXPLORING) & (turn >= _LONGEST_THIN_EXPLORING * patience)
+            searches += is_thin * (frame.count > 1) * INNER_SEARCHES
+        over = jnp.where(phase == _SCALARISING, turn >= searches, over)
         over &= (state.enumeration.tried == 0) | ~state.enumeration.whole
         ended = over & (filling | ((phase == _SCALARISING) & (archive.count == 0)))
         phase = jnp.where(ended, _FINISHED, phase + over).astype(np.int32)

@@ -17,6 +17,7 @@ from jaxga.spaces import Space
 
 _LEAST_WEIGHT = 1e-4  # with a weight of 0, an end of the front could be arbitrarily bad in that objective
 _BUDGET_PER_GENE = 200
+INNER_SEARCHES = 40  # in a thin feasible region, after those for the ends
 
 
 class ScalarisedSearch(Module):
@@ -45,18 +46,24 @@ class ScalarisedSearch(Module):
         """Set up search number `turn` of a restart.
 
         The first restart refines the ends of the front. Later restarts look for the ends, or for points
-        between them, from random starts.
+        between them, from random starts. So does any search beyond one for each objective.
         """
         frame, space = archive.frame, evaluator.space.without_starts()
         weight_key, start_key, key = jax.random.split(key, 3)
         end = (jnp.cumsum(frame.used, dtype=np.int32) == turn + 1).astype(space.dtype)
         mixed = jax.random.exponential(weight_key, end.shape, np.float32).astype(space.dtype)
-        at_end = (restart == 0) | (restart % 2 == 1)
+        is_inner = (turn >= frame.count) & (turn > 0)
+        at_end = ((restart == 0) | (restart % 2 == 1)) & ~is_inner
+        if (
+            "sqp" in stages.names
+        ):  # the first objective's weight rises evenly, or gaps would be left by chance
+            share = ((turn - frame.count + 0.5 + restart * 0.618) / INNER_SEARCHES % 1).astype(space.dtype)
+            mixed = jnp.where(is_inner, (mixed / jnp.sum(mixed[1:]) * (1 - share)).at[0].set(share), mixed)
         weights = jnp.where(frame.used, (jnp.where(at_end, end, mixed) + _LEAST_WEIGHT) / frame.scale, 0)
 
         sums = jnp.sum(archive.members.values[: len(archive.present)] * weights, axis=1)
         known = archive.members.genomes[jnp.argmin(jnp.where(archive.present, sums, jnp.inf))]
-        start = jnp.where((restart == 0) & (archive.count > 0), known, space.sample(start_key, 1)[0])
+        start = jnp.where((restart == 0) & at_end & (archive.count > 0), known, space.sample(start_key, 1)[0])
         best = evaluator.init(key).best
         growth = jnp.maximum(restart - 1, 0) // 2
         state = select(
@@ -64,6 +71,8 @@ class ScalarisedSearch(Module):
             stages.init(key, starting_at(space, start)),
             stages.restart(key, space, growth, best.cost),
         )
+        if "sqp" in stages.names:  # one local search is enough
+            state = state.with_findings(lambda own: own.replace(budget=own.budget * ~is_inner))
         return cls(state, weights, start, best, _BUDGET_PER_GENE * (space.size + 1) * (1 + growth))
 
     @property

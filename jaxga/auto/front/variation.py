@@ -16,6 +16,7 @@ _CONTESTANTS = np.array([1, 4, 16], np.int32)  # tournament sizes; mates compete
 _SHORTEST, _SHORTEST_ON_FRONT = 0.4, 0.05  # the smallest weights of a difference; the largest is 1
 # Crossover rates. They are low because crossover makes genes alike, and differential steps need them to vary.
 _CROSSED, _CROSSED_IF_DISCRETE = 0.15, 0.5
+_KEEPING_EQUALITIES = 0.7  # the share of such children in a thin feasible region
 _DECADES = 3.0  # the range of a mutation's step lengths; differential steps supply the shorter ones
 
 # The strategies for making a child: a differential step in all genes, one in a few genes, or a GA's
@@ -43,13 +44,25 @@ def mates(key: Array, pool: Scored, count: Array, lines: Array, frame: Frame, ev
 
 
 def children(
-    key: Array, own: Array, others: Array, strategies: Array, on_front: Array, context: Context
+    key: Array,
+    own: Array,
+    others: Array,
+    strategies: Array,
+    on_front: Array,
+    context: Context,
+    is_thin: Array | None,
 ) -> Array:
     """One child for each parent in `own`. Parents that are already `on_front` take shorter steps."""
     (count, size), (leader, one, other), kinds = own.shape, others, context.space.kinds
     draw_key, crossover_key, *mutation_keys = jax.random.split(key, 4)
-    draws = jax.random.uniform(draw_key, (count, 4 + size), np.float32).astype(own.dtype)
-    (coin, pull, length, gene), genes, strategies = draws.T[:4, :, None], draws[:, 4:], strategies[:, None]
+    draws = jax.random.uniform(draw_key, (count, 4 + size + 2 * (is_thin is not None)), np.float32).astype(
+        own.dtype
+    )
+    (coin, pull, length, gene), genes, strategies = (
+        draws.T[:4, :, None],
+        draws[:, 4 : 4 + size],
+        strategies[:, None],
+    )
 
     mutation = MixedMutation(Multiscale(decades=_DECADES))
     crossed = _CROSSED if context.space.is_real else _CROSSED_IF_DISCRETE
@@ -67,4 +80,11 @@ def children(
     moved = jnp.where((strategies == _FEW_GENES) & (coin < 0.5), own + one - other, moved)
     changed = (strategies == _ALL_GENES) | (genes < 1 / size) | (jnp.floor(gene * size) == jnp.arange(size))
     bred = jnp.where(strategies == _GENETIC, genetic, jnp.where(changed & ordered, moved, own))
+    if is_thin is not None:
+        # A sum of differences between feasible points keeps every linear equality, unless it is clipped. So
+        # the step ends at the first bound in its way. One towards a mate meets none.
+        step = jnp.where(draws[:, -1:] < 0.5, pull * (one - own), moved - own) * ordered
+        room = jnp.where(step > 0, 1 - own, own) / jnp.abs(step)
+        inside = own + step * jnp.min(room, axis=1, where=step != 0, initial=1, keepdims=True)
+        bred = jnp.where(is_thin & (draws[:, -2:-1] < _KEEPING_EQUALITIES), inside, bred)
     return compute_once(jnp.clip(bred, 0, 1))

@@ -31,7 +31,7 @@ class Settings(Module):
 
 
 class Network(NamedTuple):
-    """A network through the leading rows of `centres`, which are `present`, for each column of some targets."""
+    """A network for each column of some targets. The rows that are `present` come first."""
 
     centres: Array  # in widths
     scales: Array
@@ -94,7 +94,7 @@ def _inverse(matrix: Array, used: Array) -> Array:
     """
 
     def sweep(number: Array, matrix: Array) -> Array:
-        start, zero = number * _BLOCK, jnp.int32(0)
+        start, zero = number * _BLOCK, 0 * number
         rows = lax.dynamic_slice_in_dim(matrix, start, _BLOCK)
         factor = lax.linalg.cholesky(lax.dynamic_slice_in_dim(rows, start, _BLOCK, 1), symmetrize_input=False)
         root = lax.linalg.triangular_solve(

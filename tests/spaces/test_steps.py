@@ -30,7 +30,7 @@ def values_of(variable, dtype=np.float32):
     ],
 )
 def test_the_values_lie_on_the_grid_and_can_be_guessed(variable, expected):
-    space, values = values_of(variable)
+    values = values_of(variable)[1]
     np.testing.assert_allclose(values, expected, rtol=1e-6)
     guessed = as_space(variable, expected[-1], np.float32)
     assert guessed.decode(guessed.start) == values[-1]

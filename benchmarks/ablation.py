@@ -1,7 +1,7 @@
 """What each stage of `Auto` contributes: BBOB and the fits, with one stage left out at a time.
 
-`guess` and `retest` are not listed: they act only on x0 and on noise, which these problems lack. The stages
-for constraints and discrete variables are left out by `structured.py --without`.
+`guess`, `probe` and `retest` are not listed: they act only on x0 and on noise, which these problems lack.
+The stages for constraints and discrete variables are left out by `structured.py --without`.
 """
 
 import argparse
@@ -18,7 +18,7 @@ from jaxga.algorithms.cma import CMA
 from jaxga.auto.auto import recipe
 from jaxga.auto.converge import Converge
 
-PARTS = ["nothing", "de", "descend", "bfgs", "converge", "screening", "scan", "hop", "multistart", "kick"]
+PARTS = ["nothing", "surrogate", "de", "descend", "bfgs", "converge", "screening", "scan", "hop", "multistart", "kick"]
 FITS_CAP = 30_000
 
 

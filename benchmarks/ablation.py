@@ -18,7 +18,19 @@ from jaxga.algorithms.cma import CMA
 from jaxga.auto.auto import recipe
 from jaxga.auto.converge import Converge
 
-PARTS = ["nothing", "surrogate", "de", "descend", "bfgs", "converge", "screening", "scan", "hop", "multistart", "kick"]
+PARTS = [
+    "nothing",
+    "surrogate",
+    "de",
+    "descend",
+    "bfgs",
+    "converge",
+    "screening",
+    "scan",
+    "hop",
+    "multistart",
+    "kick",
+]
 FITS_CAP = 30_000
 
 

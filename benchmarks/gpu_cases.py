@@ -148,6 +148,7 @@ CASES = {
     "GA": using(algorithms.GA()),
     "CMA": using(algorithms.CMA()),
     "ES": using(algorithms.ES()),
+    "Evosax": using(algorithms.Evosax("SNES")),
     "DE": using(algorithms.DE()),
     "Restarts": using(algorithms.Restarts(algorithms.GA())),
     "NSGA2": Case(partial(pareto, algorithm=algorithms.NSGA2())),

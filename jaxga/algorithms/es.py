@@ -82,7 +82,8 @@ class ES(FollowsMean):
         return Converged()
 
     def signals(self, state: ESState) -> dict[str, Array]:
-        return {"stride": jnp.int32(-(-len(state.mean) // _GENES_PER_STRIDE))}
+        stride = jnp.int32(-(-len(state.mean) // _GENES_PER_STRIDE))
+        return {"stride": stride, "magnitude": jnp.minimum(jnp.max(jnp.abs(state.mean)), 1)}
 
     def centre(self, state: ESState) -> Array:
         return state.population.genomes[1]

@@ -64,7 +64,8 @@ class LargeCMA(FollowsMean):
         return Converged()
 
     def signals(self, state: LargeCMAState) -> dict[str, Array]:
-        return {"stride": state.blocks * -(-len(state.mean) // _GENES_PER_STRIDE)}
+        stride = state.blocks * -(-len(state.mean) // _GENES_PER_STRIDE)
+        return {"stride": stride, "magnitude": jnp.minimum(jnp.max(jnp.abs(state.mean)), 1)}
 
     def init(self, key: Array, space: Space) -> LargeCMAState:
         steps = self.scale if space.first_steps is None else space.first_steps

@@ -120,6 +120,7 @@ class NoiseState(Module):
     deviation: Array
     is_stuck: Array
     is_informative: Array  # some points have proved better than others
+    has_differed: Array  # a comparison in this restart has been obvious, as a first one may be by chance
 
     @property
     def is_comparing(self) -> Array:
@@ -191,8 +192,7 @@ class UnderNoise(Method):
             length,
             none,
             zero,
-            jnp.bool_(False),
-            jnp.bool_(False),
+            *[jnp.bool_(False)] * 3,
         )
 
     def refreshed(
@@ -260,7 +260,7 @@ class UnderNoise(Method):
         )
         excess = state.typical - seen.median  # how much worse the engine's points are than their centre
         # An incumbent that a quiet round has not clearly beaten stays, so that small gains add up.
-        stays = has_lost | is_quiet
+        stays, is_obvious = has_lost | is_quiet, jnp.abs(seen.score) > _OBVIOUS
         return NoiseState(
             select(has_gained, state.engine, self.engine.with_more_samples(state.engine)),
             state.candidate,
@@ -276,8 +276,9 @@ class UnderNoise(Method):
             deviation,
             ~has_gained,
             state.is_informative
-            | (jnp.abs(seen.score) > _OBVIOUS)
+            | (is_obvious & state.has_differed)
             | (is_quiet & (jnp.maximum(3 * excess, descent / 2) > deviation)),
+            state.has_differed | is_obvious,
         )
 
 

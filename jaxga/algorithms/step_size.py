@@ -21,6 +21,7 @@ _PATIENCE = 25  # generations without a better value, after which noiseless step
 # Differences within pairs, in units of those that noise alone makes.
 _CLEAR_SIGNAL, _WEAK_SIGNAL, _NO_SIGNAL = 8.0, 3.0, 1.5
 _TIED_GROWTH, _DROWNED_GROWTH, _MOST_BLIND_GROWTH = 1.5, 1.1, 1e3  # of steps that show no signal at all
+_UNTIED = 0.8
 _MEMORY = 0.05  # the weight of a generation in the running measures of signal and noise
 
 
@@ -120,6 +121,7 @@ class StepSize(Module):
         # A sparse reward ties most pairs at any step size, so only a generation of nothing but ties counts.
         is_tied = jnp.all(seen.slopes == 0) & (seen.rise == 0)
         is_drowned = jnp.maximum(smoothed.signal, smoothed.rise / 2) < _NO_SIGNAL * smoothed.noise
+        is_drowned &= jnp.mean(seen.slopes != 0) > _UNTIED  # among many ties, medians say nothing
         is_blind = (is_tied | is_drowned) & (self.size < _MOST_BLIND_GROWTH * self.first)
         factor = jnp.where(is_blind, jnp.where(is_tied, _TIED_GROWTH, _DROWNED_GROWTH), factor)
 

@@ -65,8 +65,10 @@ class Hop(BestOfBlock):
     ) -> tuple[HopState, Findings]:
         genome, cost = state.start.genomes, state.start.costs
         spans = jnp.maximum(jnp.minimum(genome, 1 - genome), _NEAREST) / 2
+        # If an earlier restart has reached the same value away from the bounds, they are not its cause.
+        is_free = findings.agrees & ~is_partly_at_bounds(findings.earlier_optimum, evaluator.space)
         findings = findings.replace(
-            at_bound=findings.correlated & is_partly_at_bounds(findings.optimum, evaluator.space)
+            at_bound=findings.correlated & is_partly_at_bounds(findings.optimum, evaluator.space) & ~is_free
         )
         if self.expensive:  # a variable that has switched another off creates a wide, worse basin
             findings = findings.replace(

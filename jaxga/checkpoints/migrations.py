@@ -20,7 +20,7 @@ Arrays = dict[str, np.ndarray]
 
 # What an older file lacks, by a pattern in its path. Only the present search knows the shapes.
 _STAND_INS = {
-    r"\.slots\[|\.findings\.": 0,  # a stage that has not run
+    r"\.slots\[|\.findings\.|\.shared\.": 0,  # a stage that has not run
     r"\.orders\.": 0,  # parallel restarts that have made no request
     r"\.tally\.(failures|lost)$|^result\.nfail$": 0,
     r"\.gaps\.(fewest|outdated)$|'fit'\]\.(dof|inexact)$": 0,
@@ -29,7 +29,7 @@ _STAND_INS = {
     r"\.recorder\.moments$|^result\.history\.(mean|std|spread)$": np.nan,
     r"'fit'\]\.(reduced_chi2|correlation)$|\['resolution'\]$": np.nan,
     r"\.tally\.scales\.sizes$": 1,  # its costs are of constraints in their own units
-    r"\.tally\.scales\.scarce$|^result\.active$": False,
+    r"\.tally\.scales\.scarce$|^result\.active$|\.has_differed$": False,
     r"\.draws\.constraints$": SPARE,
     r"(\.best|^result)\.constraints$": np.nan,
 }
@@ -241,9 +241,14 @@ def _from_version_4(settings: Settings, arrays: Arrays) -> None:
 
 
 # MIGRATIONS[n] turns version n into version n + 1.
+def _from_version_5(settings: Settings, arrays: Arrays) -> None:
+    """It lacks only a history's moments and the opening of an expensive search, which have stand-ins."""
+
+
 MIGRATIONS: dict[int, Callable[[Settings, Arrays], None]] = {
     1: _from_version_1,
     2: _from_version_2,
     3: _from_version_3,
     4: _from_version_4,
+    5: _from_version_5,
 }

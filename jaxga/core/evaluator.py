@@ -152,6 +152,8 @@ class Evaluator(Module):
     def order(self, tally: Tally, request: Request) -> WorkOrder:
         count = len(request.genomes)
         allowed = jnp.where(tally.active & ~tally.halted, self.remaining(tally), 0)
+        if self._recalls(request):  # only the function can tell which points are free, so it keeps the cap
+            allowed = jnp.where(allowed > 0, count, 0)
         if request.valid is None:
             valid = jnp.arange(count) < allowed
         else:
@@ -178,18 +180,20 @@ class Evaluator(Module):
         """The objective and the constraints, as they are called for this request."""
         if request.examines:
             return self.objective.examined(), self.constraints
-        has_reals = "real" in self.space.kinds
-        # Of residuals only their sum is kept, and a local search needs each.
-        if (
-            not request.recalls
-            or self.noisy
-            or (has_reals and (self.objective.has_residuals or not self.is_costly))
-        ):
+        if not self._recalls(request):
             return self.objective, self.constraints
         # A count of 0 forgets all. With every real fixed, a search could run out of points and never end.
-        forgets = has_reals and ~jnp.any(self.space.levels == 0)
+        forgets = "real" in self.space.kinds and ~jnp.any(self.space.levels == 0)
         moment = tally.noise_seed, jnp.where(forgets, 0, tally.evaluations)
-        return self.objective.recalling(*moment), self.constraints and self.constraints.recalling(*moment)
+        constraints = self.constraints and self.constraints.recalling(
+            *moment, jnp.int32(len(request.genomes))
+        )
+        return self.objective.recalling(*moment, self.remaining(tally)), constraints
+
+    def _recalls(self, request: Request) -> bool:
+        # Of residuals only their sum is kept, and a local search needs each.
+        needs_terms = self.objective.has_residuals and "real" in self.space.kinds
+        return request.recalls and self.objective.can_recall and not self.noisy and not needs_terms
 
     def wants_terms(self, request: Request) -> Any:
         return True if self.objectives else request.terms

@@ -57,6 +57,7 @@ class Function(Module):
     """Gives one number for each point of a block: the objective, or the constraints' violation."""
 
     on_device: ClassVar[bool] = False  # it is part of the compiled program, and has `at`
+    can_recall: ClassVar[bool] = False
 
     def __call__(self, points: Any, valid: Array, seeds: Array | None, dtype: Any, terms: Any) -> Answer:
         """`seeds` has two words for each point if the function takes a key.
@@ -127,8 +128,8 @@ class Function(Module):
         """What it returns at one point beside its value."""
         raise NotImplementedError
 
-    def recalling(self, run: Array, evaluations: Array) -> "Function":
-        """The function as a run calls it that wants to pay for no point twice."""
+    def recalling(self, run: Array, evaluations: Array, allowed: Array) -> "Function":
+        """The function as a run calls it that pays for no point twice, and for at most `allowed` now."""
         return self
 
     def at(self, point: Any, seed: Array | None = None) -> Array:

@@ -10,6 +10,7 @@ from jax import Array
 from jaxga.core.evaluator import Tally
 from jaxga.core.population import Population
 from jaxga.core.ranking import is_feasible
+from jaxga.fusion import compute_once
 from jaxga.pytree import Module, static
 
 DEFAULT_LENGTH = 512
@@ -103,6 +104,17 @@ class Recorder(Module):
 
 def moments_of(members: Population, sign: Any) -> Array:
     counts = jnp.isfinite(members.costs) & is_feasible(members.costs)
-    mean = jnp.mean(members.costs, where=counts)
-    std = jnp.sqrt(jnp.mean(jnp.where(counts, members.costs - mean, 0) ** 2, where=counts))
-    return jnp.stack([sign * mean, std, jnp.sqrt(jnp.mean(jnp.var(members.genomes, axis=0)))])
+    count, size = jnp.sum(counts, dtype=members.costs.dtype), members.size
+    mean = _total(jnp.where(counts, members.costs, 0)) / count
+    std = jnp.sqrt(_total(jnp.where(counts, members.costs - mean, 0) ** 2) / count)
+    squares = (members.genomes - compute_once(_total(members.genomes) / size)) ** 2
+    return jnp.stack([sign * mean, std, jnp.sqrt(_total(_total(squares)) / squares.size)])
+
+
+def _total(rows: Array) -> Array:
+    """Their sum in a fixed order, so that a history is the same bit for bit however its batch is laid out."""
+    rows = compute_once(rows)
+    while (count := len(rows)) > 1:
+        rows = jnp.pad(rows, [(0, count % 2)] + [(0, 0)] * (rows.ndim - 1))
+        rows = rows[: len(rows) // 2] + rows[len(rows) // 2 :]
+    return rows[0]

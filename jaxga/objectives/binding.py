@@ -1,5 +1,6 @@
 """A host function during one search, and the answers that it need not give again."""
 
+import collections
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -68,23 +69,31 @@ class Binding:
     def recall(
         self,
         runs: list[bytes],
-        counts: list[int],
+        counts: list[list[int]],
         block: PointBlock,
         args: Any,
         values: np.ndarray,
         flags: np.ndarray,
     ) -> None:
-        """Like `evaluate`, but each run pays for a point only once."""
-        for run in {run for run, count in zip(runs, counts, strict=True) if count == 0}:
+        """Like `evaluate`, but each run pays for a point only once.
+
+        For each row, `counts` has its run's evaluations so far, and how many more that may make.
+        """
+        for run in {run for run, (count, _) in zip(runs, counts, strict=True) if count == 0}:
             self.memo.begin(run)
         columns = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(block.points)]
         names, firsts = Memo.names(np.concatenate(columns, axis=1)), dict[tuple[bytes, bytes], int]()
-        sources = np.arange(len(values))
+        sources, paid = np.arange(len(values)), collections.Counter[int]()
         for row, (run, name) in enumerate(zip(runs, names, strict=True)):
-            if self.memo.recall(run, counts[row], name, values[row]):
+            (count, allowed), lane = counts[row], int(block.lanes[row])
+            if self.memo.recall(run, count, name, values[row]):
                 flags[row] = RECALLED
+            elif (run, name) in firsts:
+                sources[row] = firsts[run, name]
+            elif paid[lane] < allowed:
+                firsts[run, name], paid[lane] = row, paid[lane] + 1
             else:
-                sources[row] = firsts.setdefault((run, name), row)
+                flags[row] = 0
         new = np.array(list(firsts.values()), int)
         answers, marks = values[new], flags[new]
         try:
@@ -93,7 +102,7 @@ class Binding:
         finally:
             values[new], flags[new] = answers, marks
             for row in new[is_paid(marks)]:
-                self.memo.record(runs[row], counts[row], names[row], values[row])
+                self.memo.record(runs[row], counts[row][0], names[row], values[row])
             copies = (sources != np.arange(len(values))) & is_paid(flags[sources])
             values[copies], flags[copies] = values[sources[copies]], RECALLED
 

@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -62,9 +62,13 @@ class HostFunction(Function):
     supervised: bool = static()  # one of our drivers runs the program
     several: bool = static()  # it gives objectives
     data_set: Any = None  # its number
-    moment: Any = None  # the run's seed and its count of evaluations, if it recalls answers
+    moment: Any = (
+        None  # the run's seed, its count of evaluations and what the cap leaves, if it recalls answers
+    )
     absolute_sigma: bool = static(default=False)
     is_examined: bool = static(default=False)
+
+    can_recall: ClassVar[bool] = True
 
     @classmethod
     def bind(cls, binding: Binding) -> "HostFunction":
@@ -125,8 +129,8 @@ class HostFunction(Function):
     def term_count(self, space: Space) -> int:
         return max(self.slots, 1)
 
-    def recalling(self, run: Array, evaluations: Array) -> "HostFunction":
-        return self.replace(moment=jnp.append(run, evaluations.astype(np.uint32)))
+    def recalling(self, run: Array, evaluations: Array, allowed: Array) -> "HostFunction":
+        return self.replace(moment=jnp.append(run, jnp.stack([evaluations, allowed]).astype(np.uint32)))
 
     def release(self) -> None:
         """Forget the function, once no compiled program can call it again."""
@@ -204,7 +208,7 @@ def serve(
     work = functools.partial(binding.evaluate, block, args, values, flags)
     if question.moment is not None:
         moments = question.moment[lanes]
-        runs, counts = Memo.runs(moments[:, :2], data_sets, salt), moments[:, 2].tolist()
+        runs, counts = Memo.runs(moments[:, :2], data_sets, salt), moments[:, 2:].tolist()
         work = functools.partial(binding.recall, runs, counts, block, args, values, flags)
     if binding.delegate is None:
         work()

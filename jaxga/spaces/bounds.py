@@ -26,6 +26,7 @@ _FROM_SCIPY = "for SciPy's order, (lows, highs), write list(zip(lows, highs))"
 @own_arithmetic()
 def as_space(bounds: Any, x0: Any = None, dtype: Any = None, scale: Any = None) -> Space:
     """Check `bounds` and `x0`. Genes have `dtype`, by default JAX's float, or float32 if the bounds are."""
+    bounds = list(bounds) if isinstance(bounds, zip) else bounds  # it is read more than once
     variables, structure = jax.tree.flatten(_as_variables(bounds), is_leaf=_is_variable)
     if dtype is None:
         ends = [end.dtype for end in jax.tree.leaves(variables) if end.dtype.kind == "f"]

@@ -70,7 +70,10 @@ class Converged(Rule):
         collapsed = chosen & (confirms | (spread <= 1e-13 * jnp.abs(seen.best)))
         # In a long basin, the population can narrow for a while although it is far from the minimum.
         collapsed |= (extent <= confirming_width(seen.costs.dtype) / 100) & (spread <= 1e-3 * behind)
-        collapsed |= (extent <= 4 * eps) | ((extent <= 1e-9) & (spread <= 1e-4 * coarsest))
+        # Without a box, genes near 0 have finer digits.
+        collapsed |= (extent <= 4 * eps * seen.signals.get("magnitude", 1)) | (
+            (extent <= 1e-9) & (spread <= 1e-4 * coarsest)
+        )
         level_for = jnp.where((spread <= noise) | (lowest == jnp.inf), state.level_for + 1, 0)
         level = level_for >= 4
 

@@ -27,7 +27,7 @@ def recording(fun, blocks):
 
 def test_rounds_are_full_and_far_fewer():
     rounds = {1: 0, 48: 0}
-    for key in range(4):
+    for key in range(8):  # the rounds of one run vary threefold
         for workers in rounds:
             blocks = []
             result = jaxga.minimize(recording(rastrigin, blocks), BOX, key, algorithm=Auto(workers=workers))

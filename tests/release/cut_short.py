@@ -14,7 +14,8 @@ import numpy as np
 import jaxga
 
 CENTRE, TIMES = np.linspace(-2.3, 3.1, 8), np.linspace(0, 4, 30)
-MEASURED = 2 * np.exp(-0.7 * TIMES) * np.cos(5 * TIMES) + 0.05 * np.sin(1e3 * TIMES**2)
+# A damped cosine with noise. A checkpoint knows its every bit, and processors round exponentials differently.
+MEASURED = np.loadtxt(Path(__file__).with_name("measured.txt"))
 UNIX_TIMES = 1.7e9 + 150 * TIMES
 
 

@@ -68,7 +68,8 @@ def unused_answers(path):
 def facts(result):
     """What a user can read from a result."""
     kept = {name: getattr(result, name) for name in ("x", "fun", "nfev", "njev", "nit", "status")}
-    kept |= {"history": vars(result.history), "evidence": vars(result.evidence)}
+    history = {name: getattr(result.history, name) for name in ("nit", "nfev", "fun", "length")}
+    kept |= {"history": history, "evidence": vars(result.evidence)}
     return jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), kept)
 
 

@@ -14,6 +14,8 @@ def released(request):
 
 
 def takes_the_same_calls(old, new):
+    # A required parameter may become optional.
+    new = [name if (name := parameter.partition("=")[0]) in old else parameter for parameter in new]
     positional = [parameter for parameter in old if not parameter.startswith("*")]
     added = [parameter for parameter in new if parameter not in old]
     optional = all("=" in parameter or parameter.startswith(("**", "...")) for parameter in added)
@@ -26,6 +28,8 @@ def takes_the_same_calls(old, new):
         (["a", "b=1", "d=3", "*e=4", "*c=2"], True),
         (["a", "d=3", "b=1", "*c=2"], False),
         (["a", "b=2", "*c=2"], False),
+        (["a=0", "b=1", "*c=2"], True),
+        (["a", "b", "*c=2"], False),
         (["a", "b=1"], False),
         (["a", "b=1", "*c=2", "*d"], False),
     ],

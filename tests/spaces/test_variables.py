@@ -87,7 +87,7 @@ def test_a_permutation_ranks_its_genes_even_with_ties(length):
     ("build", "message"),
     [
         (lambda: Real(2, 1), r"reversed, got \(2, 1\)"),
-        (lambda: Real([0, 0], [1, np.inf]), r"finite, got \(0, inf\) at index 1"),
+        (lambda: Integer([0, 0], [1, np.inf]), r"finite, got \(0, inf\) at index 1"),
         (lambda: Real(np.nan, 1), "finite"),
         (lambda: Real(None, 1), "finite numbers, got low=None"),
         (lambda: Real([], []), "empty"),

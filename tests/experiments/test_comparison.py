@@ -2,12 +2,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxga.experiments.report.ranking import Standing, verdict
 from scipy.stats import binomtest
 
 import jaxga
 from jaxga.algorithms import GA
 from jaxga.experiments.comparison import Stops, wilson_interval
+from jaxga.experiments.report.watching import Standing, verdict
 from jaxga.stop import Generations, Observation, Rule, Stall, Target
 from jaxga.stop.shadow_rules import ShadowRules
 

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga.core.evaluator import Tally
+from jaxga.core.evaluator import Evaluator, Tally
 from jaxga.core.population import Population
 from jaxga.core.ranking import is_feasible
 from jaxga.fusion import compute_once
 from jaxga.pytree import Module, static
+from jaxga.spaces.discrete import to_level
 
 DEFAULT_LENGTH = 512
 _EMPTY = np.iinfo(np.int32).max
@@ -102,13 +103,20 @@ class Recorder(Module):
         )
 
 
-def moments_of(members: Population, sign: Any) -> Array:
+def moments_of(members: Population, evaluator: Evaluator) -> Array:
+    genomes, levels = members.genomes, evaluator.space.levels
+    if not evaluator.space.is_real:  # genes drift within a level, which changes no point
+        genomes = jnp.where(
+            levels > 0,
+            to_level(genomes, levels).astype(genomes.dtype) / levels.clip(1).astype(genomes.dtype),
+            genomes,
+        )
     counts = jnp.isfinite(members.costs) & is_feasible(members.costs)
     count, size = jnp.sum(counts, dtype=members.costs.dtype), members.size
     mean = _total(jnp.where(counts, members.costs, 0)) / count
     std = jnp.sqrt(_total(jnp.where(counts, members.costs - mean, 0) ** 2) / count)
-    squares = (members.genomes - compute_once(_total(members.genomes) / size)) ** 2
-    return jnp.stack([sign * mean, std, jnp.sqrt(_total(_total(squares)) / squares.size)])
+    squares = (genomes - compute_once(_total(genomes) / size)) ** 2
+    return jnp.stack([evaluator.sign * mean, std, jnp.sqrt(_total(_total(squares)) / squares.size)])
 
 
 def _total(rows: Array) -> Array:

@@ -265,7 +265,7 @@ def _observed(
 
 def _recorded(search: Search, state: State, algorithm_state: Any, tally: Tally) -> Recorder:
     assert state.recorder is not None
-    moments = moments_of(search.algorithm.members(algorithm_state), search.evaluator.sign)
+    moments = moments_of(search.algorithm.members(algorithm_state), search.evaluator)
     return state.recorder.record(state.steps, tally, moments, tally.best.cost != state.tally.best.cost)
 
 
@@ -435,7 +435,7 @@ def result_after(search: Search, state: State, follow_up: Any, tally: Tally) -> 
     code = jnp.where(state.running, status.RUNNING, code).astype(np.int32)
     reasons, history = status.all_reasons(search.stop), None
     if state.recorder:
-        moments = moments_of(search.algorithm.members(state.algorithm), evaluator.sign)
+        moments = moments_of(search.algorithm.members(state.algorithm), evaluator)
         history = state.recorder.history(state.nit, tally.evaluations, best.value, moments)
     result = Result(
         x=best.x,

@@ -16,7 +16,13 @@ from jaxga.stop import Stall
 
 FOLDER = Path(__file__).parent / "stored"
 ALGORITHMS = {"ga": GA(population=8), "auto": None, "restarts": Restarts(GA(8), Stall(10))}
-SPENT = 203
+SPENT, SPENT_IN_OPENING = 203, 19
+
+
+def spent_in(path):
+    """Since version 6, `Auto` is stored while its surrogate runs."""
+    name, version = path.stem.split("-")
+    return SPENT_IN_OPENING if name == "auto" and int(version) >= 6 else SPENT
 
 
 def run(name, path, cap):
@@ -37,12 +43,12 @@ def run(name, path, cap):
 )
 def test_an_old_checkpoint_gives_its_result_and_goes_on(kept, tmp_path):
     name, path = kept.stem.split("-")[0], shutil.copy(kept, tmp_path)
-    stored, calls = run(name, path, SPENT)
-    assert (stored.nfev, calls) == (SPENT, 0)
+    stored, calls = run(name, path, spent := spent_in(kept))
+    assert (stored.nfev, calls) == (spent, 0)
     assert stored.fun == (stored.x[0] - 1) ** 2 + 3 * (stored.x[1] + 2) ** 2
     result, calls = run(name, path, 20_000)
     assert calls < result.nfev
-    assert result.nfev > SPENT
+    assert result.nfev > spent
     assert result.fun < max(stored.fun, 1e-26)  # a descent may have reached the bottom, to rounding, already
     np.testing.assert_allclose(result.x, [1, -2], atol=1e-3)
 
@@ -71,4 +77,4 @@ def test_the_present_version_has_a_file():
 if __name__ == "__main__":
     for name in ALGORITHMS:
         if not (path := FOLDER / f"{name}-{archive.VERSION}.npz").exists():
-            run(name, path, SPENT)
+            run(name, path, spent_in(path))

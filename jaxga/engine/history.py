@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxga.core.evaluator import Evaluator, Tally
 from jaxga.core.population import Population
@@ -116,7 +116,10 @@ def moments_of(members: Population, evaluator: Evaluator) -> Array:
     mean = _total(jnp.where(counts, members.costs, 0)) / count
     std = jnp.sqrt(_total(jnp.where(counts, members.costs - mean, 0) ** 2) / count)
     squares = (genomes - compute_once(_total(genomes) / size)) ** 2
-    return jnp.stack([evaluator.sign * mean, std, jnp.sqrt(_total(_total(squares)) / squares.size)])
+    # Four digits are plenty, and the last ones would depend on how a compiler has fused the arithmetic.
+    spreads = jnp.stack([std, jnp.sqrt(_total(_total(squares)) / squares.size)])
+    spreads = lax.reduce_precision(spreads, jnp.finfo(spreads.dtype).nexp, 12)
+    return jnp.append(evaluator.sign * mean, spreads)
 
 
 def _total(rows: Array) -> Array:

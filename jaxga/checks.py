@@ -4,6 +4,7 @@ import difflib
 import inspect
 import math
 import os
+import re
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -79,6 +80,11 @@ def check_instance(name: str, value: Any, kind: type, example: str) -> None:
         raise TypeError(f"{name} must be an instance, got the class itself; write {value.__name__}(...)")
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be an instance of {kind.__name__}, such as {example}, got {value!r}")
+
+
+def plain(name: str) -> str:
+    """A name without letter case, spaces, - and _."""
+    return re.sub(r"[-_\s]", "", name).lower()
 
 
 def nearest(name: str, known: Iterable[str]) -> str:

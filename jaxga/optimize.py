@@ -66,8 +66,8 @@ def minimize(
         algorithm: By default `jaxga.algorithms.Auto()`.
         stop: A rule from `jaxga.stop`, in place of the algorithm's own.
         constraints: `constraints(x, *args)` gives an array that is ≤ 0 throughout where `x` is feasible.
-            With True, `fun` returns `(value, constraints)`.
             SciPy's constraint objects and dicts serve too, with their own signs, as does a list of these.
+            With True, `fun` itself returns `(value, constraints)`.
         max_evaluations: A hard cap on each run, polish and restarts included. The default is 50,000 for
             each variable and at least 100,000, or none if the rule has a budget of its own.
         runs: Make this many independent runs. Every array of the result gains a leading axis.

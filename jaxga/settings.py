@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.extend.core
+import jax.numpy as jnp
 
 _THREAD_LOCAL = (
     "enable_x64",
@@ -65,3 +66,8 @@ def own_arithmetic() -> Iterator[None]:
         jax.default_matmul_precision(precision),
     ):
         yield
+
+
+def precise_matmul(left: jax.Array, right: jax.Array) -> jax.Array:
+    """A matrix product in full precision. By default, a GPU rounds float32 factors to ten bits."""
+    return jnp.matmul(left, right, precision="highest")

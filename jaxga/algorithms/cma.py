@@ -17,13 +17,14 @@ from jaxga.core.population import Population, take
 from jaxga.core.request import Outcome, Request
 from jaxga.fusion import compute_once
 from jaxga.pytree import Module, Scalar, added_option, select, static
+from jaxga.settings import precise_matmul
 from jaxga.spaces import Space
 from jaxga.spaces.discrete import ranks
 from jaxga.spaces.folding import MARGIN, fold, unfold
 from jaxga.stop import Converged, Rule
 
 MAX_GENES = 2_000  # the state holds two square matrices of this size
-_WIDENING = 5
+_WIDENING = 5  # under noise, the distribution grows by this factor whenever it gets more samples
 
 
 class CMAState(Module):
@@ -151,7 +152,7 @@ class CMA(FollowsMean):
     def strongest_correlation(self, state: CMAState) -> Array:
         """The largest absolute correlation between any two genes of the steps."""
         rows = jnp.nan_to_num(state.factor / _lengths(state.factor)[:, None], posinf=0, neginf=0)
-        return jnp.max(jnp.abs(jnp.triu(_product(rows, rows.T), 1)))
+        return jnp.max(jnp.abs(jnp.triu(precise_matmul(rows, rows.T), 1)))
 
     def with_more_samples(self, state: CMAState) -> CMAState:
         # Noise lets the distribution shrink at random in directions where it can no longer see any slope.
@@ -184,7 +185,7 @@ class CMA(FollowsMean):
         seeded = state.at_start & (jnp.arange(len(normals)) == 0)[:, None]
         if space.start is not None:
             normals = jnp.where(seeded, 0, normals)
-        steps = _product(normals, state.factor.T)
+        steps = precise_matmul(normals, state.factor.T)
         positions = compute_once(state.mean + steps)
         genomes = compute_once(fold(positions))
         if space.start is not None:
@@ -220,8 +221,8 @@ class CMA(FollowsMean):
     def with_ranked(self, state: S, offspring: Offspring, weights: Array, pulls: Array) -> S:
         """Add points to their generation's sums, by their `weights`."""
         return state.replace(
-            normal_sum=state.normal_sum + _product(weights, offspring.normals),
-            shape_sum=state.shape_sum + _product(offspring.steps.T * pulls, offspring.normals),
+            normal_sum=state.normal_sum + precise_matmul(weights, offspring.normals),
+            shape_sum=state.shape_sum + precise_matmul(offspring.steps.T * pulls, offspring.normals),
         )
 
     def finalists(self, state: CMAState) -> Array:
@@ -268,7 +269,7 @@ def _next_generation(state: S, rates: _Rates) -> S:
     # A large population makes the path long, so the covariance update uses it with a bounded length.
     length = jnp.sqrt(jnp.sum(path**2))
     bounded = path * jnp.minimum(1, 2 * math.sqrt(size) / jnp.maximum(length, 1e-9))
-    moves = _product(jnp.stack([selected, bounded]), state.factor.T)
+    moves = precise_matmul(jnp.stack([selected, bounded]), state.factor.T)
     decay = rates.rank_one + rates.rank_many * (1 - rates.repulsion)
     factor = (1 - decay / 2) * state.factor + rates.rank_many / (2 * blocks) * state.shape_sum
     factor += rates.rank_one / 2 * jnp.outer(moves[1], bounded)
@@ -283,11 +284,6 @@ def _next_generation(state: S, rates: _Rates) -> S:
         normal_sum=jnp.zeros_like(path),
         shape_sum=jnp.zeros_like(factor),
     )
-
-
-def _product(left: Array, right: Array) -> Array:
-    # A GPU would otherwise round float32 factors to ten bits.
-    return jnp.matmul(left, right, precision="highest")
 
 
 def _lengths(factor: Array) -> Array:

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import inspect
 import numbers
-import re
 from typing import Any
 
 import jax
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga.checks import check_number, check_size, nearest
+from jaxga.checks import check_number, check_size, nearest, plain
 from jaxga.core.evaluator import Evaluator, Tally
 from jaxga.core.method import Method
 from jaxga.core.population import Population
@@ -119,9 +118,8 @@ class Evosax(Method):
         else:
             told = strategy.tell(key, positions, _without_gaps(costs), asked, params)[0]
             told = select(jnp.all(jnp.isfinite(told.mean)) & jnp.any(costs < jnp.inf), told, state.strategy)
-            best = first[
-                jnp.argsort(costs)[: asked.mean.size // space.size]
-            ]  # a strategy may have several means
+            means = asked.mean.size // space.size  # a strategy may have several
+            best = first[jnp.argsort(costs)[:means]]
             begun = asked.replace(mean=best.reshape(asked.mean.shape))
         chosen = select(state.generation == 0, _in_precision(begun, space), _in_precision(told, space))
         return EvosaxState(Population(request.genomes, costs), chosen, state.generation + 1)
@@ -142,18 +140,14 @@ def _class_of(cls: Any) -> type:
         raise ValueError(f"Evosax needs the package evosax ({error}); run pip install evosax") from error
     base = evosax.algorithms.base.EvolutionaryAlgorithm
     if isinstance(cls, str):
-        known = {_plain(each.__name__): each for each in evosax.algorithms.algorithms.values()}
-        if _plain(cls) not in known:
-            guess = known[nearest(_plain(cls)[:100], known)].__name__
+        known = {plain(each.__name__): each for each in evosax.algorithms.algorithms.values()}
+        if plain(cls) not in known:
+            guess = known[nearest(plain(cls)[:100], known)].__name__
             raise ValueError(f"evosax has no algorithm {cls!r}; did you mean {guess!r}?")
-        return known[_plain(cls)]
+        return known[plain(cls)]
     if not (isinstance(cls, type) and issubclass(cls, base)):
         raise TypeError(f"cls must be an algorithm class, such as evosax.algorithms.SNES, got {cls!r}")
     return cls
-
-
-def _plain(name: str) -> str:
-    return re.sub(r"[-_\s]", "", name).lower()
 
 
 def _arguments_of(cls: type) -> list[str]:

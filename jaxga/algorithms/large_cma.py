@@ -18,6 +18,7 @@ from jaxga.core.evaluator import Evaluator, Tally
 from jaxga.core.population import Population, take
 from jaxga.core.request import Outcome, Request
 from jaxga.pytree import Module, Scalar, select, static
+from jaxga.settings import precise_matmul
 from jaxga.spaces import Space
 from jaxga.spaces.discrete import ranks
 from jaxga.spaces.folding import MARGIN, folded, unfolded
@@ -127,12 +128,12 @@ class LargeCMA(FollowsMean):
         rates = 1 / (1.5 ** np.arange(self.memory) * max(noise.shape[1], 8))
         gains, directions = (rates / (1 - rates)).astype(noise.dtype), state.directions
         # Each stretch acts on the result of those before, which only their overlaps need to know.
-        overlaps, along = _product(directions, directions.T), _product(directions, noise.T)
+        overlaps, along = precise_matmul(directions, directions.T), precise_matmul(directions, noise.T)
         shares: list[Array] = []
         for row in range(self.memory):
             earlier = sum(overlaps[row, column] * share for column, share in enumerate(shares))
             shares.append(gains[row] * (along[row] + earlier))
-        return state.steps * (noise + _product(jnp.stack(shares).T, directions))
+        return state.steps * (noise + precise_matmul(jnp.stack(shares).T, directions))
 
     def propose(self, state: LargeCMAState, tally: Tally, key: Array, evaluator: Evaluator) -> Request:
         space, seed = evaluator.space, jax.random.key_data(key)
@@ -150,7 +151,7 @@ class LargeCMA(FollowsMean):
             take(jnp.asarray(each, space.dtype), ranks(costs[2:])) for each in _weights(len(noise))
         )
         is_varied = jnp.any(costs[2:] != costs[2])
-        sums = jnp.stack([_product(selection, noise), _product(shaping, noise**2)])
+        sums = jnp.stack([precise_matmul(selection, noise), precise_matmul(shaping, noise**2)])
         lead = (costs[0] < costs[1]).astype(space.dtype) - (costs[0] > costs[1])
         state = state.replace(
             population=Population(request.genomes, costs),
@@ -192,8 +193,3 @@ def _weights(count: int) -> tuple[np.ndarray, np.ndarray]:
     merit = math.log((count + 1) / 2) - np.log(np.arange(1, count + 1))
     good, bad = np.maximum(merit, 0), np.maximum(-merit, 0)
     return good / good.sum(), good / good.sum() - bad / bad.sum()
-
-
-def _product(left: Array, right: Array) -> Array:
-    # A GPU would otherwise round float32 factors to ten bits.
-    return jnp.matmul(left, right, precision="highest")

@@ -21,7 +21,7 @@ _PATIENCE = 25  # generations without a better value, after which noiseless step
 # Differences within pairs, in units of those that noise alone makes.
 _CLEAR_SIGNAL, _WEAK_SIGNAL, _NO_SIGNAL = 8.0, 3.0, 1.5
 _TIED_GROWTH, _DROWNED_GROWTH, _MOST_BLIND_GROWTH = 1.5, 1.1, 1e3  # of steps that show no signal at all
-_UNTIED = 0.8
+_UNTIED = 0.8  # the share of pairs whose values must differ before noise can be told from ties
 _MEMORY = 0.05  # the weight of a generation in the running measures of signal and noise
 
 

@@ -151,9 +151,8 @@ class Descend(Stage):
     ) -> tuple[DescendState, Findings]:
         space, local, start_point = evaluator.space, state.local, findings.start_point
         outlook, width = self.local.outlook(local), confirming_width(space.dtype)
-        outlook = outlook._replace(
-            smooth=outlook.smooth & (findings.noise == 0)
-        )  # or it may have stopped short
+        # Under noise, the descent may have stopped short of the minimum.
+        outlook = outlook._replace(smooth=outlook.smooth & (findings.noise == 0))
         settled, given_up = outlook.smooth | state.confirms, state.futile >= _FUTILE_ITERATIONS
         failed = findings.is_side_search & ~findings.is_beaten_by(best.cost)
 

@@ -19,7 +19,7 @@ CLOSE = 1e-3  # if nothing is known about the point's surroundings
 # agree on it.
 WIDE = 0.05
 
-_MOST_NOISE = 1e-6
+_MOST_NOISE = 1e-6  # as a share of the values' spread; with more, finite differences are not worth using
 _MOST_UNIMODAL_RESTARTS = 4  # a user who asks for more confirmations should get a population's result too
 
 

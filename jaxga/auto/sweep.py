@@ -22,10 +22,9 @@ _ACCURACY = 0.15  # of a predicted gain that counts as having come true
 _TRUST_MEMORY, _LEAST_TRUST = 0.15, 0.4
 _TRIAL_PASSES = 2
 _MOST_PASSES = 40
-_SLOW, _SLOW_PASSES = (
-    0.9,
-    4,
-)  # so many passes in a row that gain this share of the last one's gain are a crawl
+# The stage ends after this many passes in a row that each gain over this share of the previous one's gain,
+# since it then converges too slowly.
+_SLOW_PASSES, _SLOW = 4, 0.9
 
 
 class SweepState(Module):

@@ -240,11 +240,11 @@ def _from_version_4(settings: Settings, arrays: Arrays) -> None:
         )
 
 
-# MIGRATIONS[n] turns version n into version n + 1.
 def _from_version_5(settings: Settings, arrays: Arrays) -> None:
     """It lacks only a history's moments and the opening of an expensive search, which have stand-ins."""
 
 
+# MIGRATIONS[n] turns version n into version n + 1.
 MIGRATIONS: dict[int, Callable[[Settings, Arrays], None]] = {
     1: _from_version_1,
     2: _from_version_2,

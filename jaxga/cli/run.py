@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxga
 from jaxga.algorithms import Algorithm, Auto
-from jaxga.checks import check_count, check_seconds
+from jaxga.checks import check_count, check_seconds, plain
 from jaxga.cli import FAILED, INTERRUPTED, devices, outputs
 from jaxga.cli.streams import chatter_aside
 from jaxga.drivers.distributed import ExchangeError
@@ -22,7 +22,6 @@ from jaxga.experiments.config import registry, tasks
 from jaxga.experiments.config.faults import located
 from jaxga.experiments.config.notation import Call, parse
 from jaxga.experiments.config.sources import Files
-from jaxga.experiments.config.spelling import plain
 from jaxga.experiments.results import records
 from jaxga.precision.choice import chosen
 from jaxga.stop import Rule

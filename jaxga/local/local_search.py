@@ -27,7 +27,7 @@ class Outlook(NamedTuple):
 
 
 def width_under(relative_noise: Array) -> Array:
-    """Of a forward difference whose errors from noise and from curvature are about equal."""
+    """The width at which a forward difference has about equal errors from noise and from curvature."""
     return jnp.minimum(jnp.sqrt(relative_noise), _WIDEST_DIFFERENCE)
 
 

@@ -62,9 +62,8 @@ class HostFunction(Function):
     supervised: bool = static()  # one of our drivers runs the program
     several: bool = static()  # it gives objectives
     data_set: Any = None  # its number
-    moment: Any = (
-        None  # the run's seed, its count of evaluations and what the cap leaves, if it recalls answers
-    )
+    # If answers are cached: the run's seed, its count of evaluations, and how many the cap leaves.
+    moment: Any = None
     absolute_sigma: bool = static(default=False)
     is_examined: bool = static(default=False)
 
@@ -152,9 +151,8 @@ class HostFunction(Function):
         return Question(self.token, valid, points, seeds, self.moment, self.data_set, terms)
 
     def _has_residual_terms(self, question: Question) -> bool:
-        return (
-            self.squared and question.terms is not None and question.moment is None
-        )  # only sums are recalled
+        # A cached search has a `moment`, and its cache holds only the sums of squares.
+        return self.squared and question.terms is not None and question.moment is None
 
     def width(self, question: Question) -> int:
         """The numbers in each row of the reply. Residuals have their count, and a stand-in for each point."""

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxga.settings import precise_matmul
+
 SCHWEFEL_PEAK = 4.2096874637
 
 
@@ -32,12 +34,8 @@ def _graded(ratio: float, z: Array) -> Array:
     return jnp.asarray(ratio ** ramp(len(z)), z.dtype)
 
 
-def _times(matrix: Array, z: Array) -> Array:
-    return jnp.dot(matrix, z, precision="highest")  # a GPU would otherwise round to 10 bits
-
-
 def _turned(x: Array, instance: Instance) -> Array:
-    return _times(instance.inner, x - instance.solution)
+    return precise_matmul(instance.inner, x - instance.solution)
 
 
 def _power(base: Array, exponent: Array | float) -> Array:
@@ -77,7 +75,7 @@ def ellipsoid(x: Array, instance: Instance) -> Array:
 
 
 def rastrigin(x: Array, instance: Instance) -> Array:
-    z = _times(instance.outer, _skewed(_oscillated(_turned(x, instance)), 0.2))
+    z = precise_matmul(instance.outer, _skewed(_oscillated(_turned(x, instance)), 0.2))
     return _ripples(z) + jnp.sum(z**2)
 
 
@@ -99,7 +97,7 @@ def sector(x: Array, instance: Instance) -> Array:
 def step_ellipsoid(x: Array, instance: Instance) -> Array:
     exact = _turned(x, instance)
     rounded = jnp.where(jnp.abs(exact) > 0.5, jnp.floor(0.5 + exact), jnp.floor(0.5 + 10 * exact) / 10)
-    bowl = jnp.sum(_graded(100, x) * _times(instance.outer, rounded) ** 2)
+    bowl = jnp.sum(_graded(100, x) * precise_matmul(instance.outer, rounded) ** 2)
     return 0.1 * jnp.maximum(jnp.abs(exact[0]) / 1e4, bowl) + _penalty(x)
 
 
@@ -113,7 +111,7 @@ def discus(x: Array, instance: Instance) -> Array:
 
 
 def bent_cigar(x: Array, instance: Instance) -> Array:
-    z = _times(instance.outer, _skewed(_turned(x, instance), 0.5))
+    z = precise_matmul(instance.outer, _skewed(_turned(x, instance), 0.5))
     return z[0] ** 2 + 1e6 * jnp.sum(z[1:] ** 2)
 
 
@@ -128,16 +126,15 @@ def different_powers(x: Array, instance: Instance) -> Array:
 
 
 def weierstrass(x: Array, instance: Instance) -> Array:
-    z, orders = _times(instance.outer, _oscillated(_turned(x, instance))), np.arange(12)[:, None]
+    z, orders = precise_matmul(instance.outer, _oscillated(_turned(x, instance))), np.arange(12)[:, None]
     heights, frequencies = jnp.asarray(0.5**orders, x.dtype), jnp.asarray(np.pi * 3.0**orders, x.dtype)
-    waves = jnp.sum(
-        2 * heights * jnp.sin(frequencies * z) ** 2
-    )  # each is the report's cosine, less its least
+    # BBOB subtracts each cosine's minimum from it. A squared sine is the same, and loses no digits.
+    waves = jnp.sum(2 * heights * jnp.sin(frequencies * z) ** 2)
     return 10 * (waves / len(x)) ** 3 + 10 / len(x) * _penalty(x)
 
 
 def schaffer(x: Array, instance: Instance) -> Array:
-    z = _times(instance.outer, _skewed(_turned(x, instance), 0.5))
+    z = precise_matmul(instance.outer, _skewed(_turned(x, instance), 0.5))
     squares = z[:-1] ** 2 + z[1:] ** 2
     return jnp.mean(
         _power(squares, 0.25) * (1 + jnp.sin(50 * _power(squares, 0.1)) ** 2)
@@ -156,7 +153,9 @@ def schwefel(x: Array, instance: Instance) -> Array:
 
 
 def gallagher(x: Array, instance: Instance) -> Array:
-    distances = jnp.sum(instance.curvatures * (_times(instance.inner, x) - instance.peaks) ** 2, axis=1)
+    distances = jnp.sum(
+        instance.curvatures * (precise_matmul(instance.inner, x) - instance.peaks) ** 2, axis=1
+    )
     return _oscillated(10 - jnp.max(instance.heights * jnp.exp(-distances / (2 * len(x))))) ** 2 + _penalty(x)
 
 
@@ -173,7 +172,7 @@ def lunacek(x: Array, instance: Instance) -> Array:
     curvature = 1 - 1 / (2 * (dim + 20) ** 0.5 - 8.2)
     apart = 2.5 + (5.25 / curvature) ** 0.5
     funnels = jnp.minimum(jnp.sum(y**2), dim + curvature * jnp.sum((y + apart) ** 2))
-    return funnels + _ripples(_times(instance.inner, y)) + 1e4 * _penalty(x)
+    return funnels + _ripples(precise_matmul(instance.inner, y)) + 1e4 * _penalty(x)
 
 
 FORMULAS: tuple[Callable[..., Array], ...] = (

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxga.fusion import compute_once
 from jaxga.pytree import Module
+from jaxga.settings import precise_matmul
 from jaxga.smoother.network import leave_one_out_misses
 
 _WIDTH, _FIRST_LAM = 0.7, 1e-3  # the usual width, in diagonals of the unit box
@@ -52,13 +53,15 @@ class Network(NamedTuple):
         green, slopes = (jnp.where(pairs, each, 0) for each in _kernel(centres, centres))
         ridge = jnp.eye(len(points), dtype=dtype) * _FIRST_LAM * jnp.exp(settings.lam)
         inverse = _inverse(green + ridge, jnp.sum(present, dtype=np.int32))
-        weights = _times(inverse, jnp.where(present[:, None], targets, 0))
+        weights = precise_matmul(inverse, jnp.where(present[:, None], targets, 0))
         own, diagonal = weights[:, 0], jnp.diagonal(inverse)
         variance = jnp.maximum(jnp.sum(own * targets[:, 0], where=present) / count, 1e-12)
 
         # The derivative of the inverse by λ is minus its square.
         misses = leave_one_out_misses(own, diagonal)
-        rise = jnp.sum(misses * (misses * jnp.sum(inverse**2, axis=1) - _times(inverse, own)) / diagonal)
+        rise = jnp.sum(
+            misses * (misses * jnp.sum(inverse**2, axis=1) - precise_matmul(inverse, own)) / diagonal
+        )
         least = float(_LAM_DIGITS * np.log(jnp.finfo(dtype).eps) - np.log(_FIRST_LAM))
         lam = jnp.clip(
             settings.lam + jnp.where(rise < 0, 1, jnp.where(rise >= 0, -1, 3)) * _LAM_STEP,
@@ -68,7 +71,7 @@ class Network(NamedTuple):
 
         pulls = compute_once((jnp.outer(own, own) / variance - inverse) * slopes)
         by_column = 2 * jnp.sum(
-            centres * (_times(pulls, centres) - centres * jnp.sum(pulls, axis=1)[:, None]), axis=0
+            centres * (precise_matmul(pulls, centres) - centres * jnp.sum(pulls, axis=1)[:, None]), axis=0
         )
         ascent = by_column @ inputs - _PULL_TO_USUAL * settings.widths
         ascent -= _PULL_TO_OTHERS * (settings.widths - jnp.mean(settings.widths))
@@ -81,9 +84,9 @@ class Network(NamedTuple):
     def predict(self, points: Array) -> tuple[Array, Array, Array]:
         """For each point: the targets, the standard deviation of the first, and whether it is known."""
         green = compute_once(jnp.where(self.present, _kernel(points * self.scales, self.centres)[0], 0))
-        unexplained = jnp.maximum(1 - jnp.sum(_times(green, self.inverse) * green, axis=1), 0)
+        unexplained = jnp.maximum(1 - jnp.sum(precise_matmul(green, self.inverse) * green, axis=1), 0)
         is_known = jnp.max(green, axis=1) > 1 - 100 * jnp.finfo(green.dtype).eps
-        return _times(green, self.weights), jnp.sqrt(self.variance * unexplained), is_known
+        return precise_matmul(green, self.weights), jnp.sqrt(self.variance * unexplained), is_known
 
 
 def _inverse(matrix: Array, used: Array) -> Array:
@@ -100,9 +103,11 @@ def _inverse(matrix: Array, used: Array) -> Array:
         root = lax.linalg.triangular_solve(
             factor, jnp.eye(_BLOCK, dtype=matrix.dtype), left_side=True, lower=True
         )
-        halfway = _times(root, rows)
-        rows = lax.dynamic_update_slice(_times(root.T, halfway), -_times(root.T, root), (zero, start))
-        matrix = lax.dynamic_update_slice(matrix - _times(halfway.T, halfway), rows, (start, zero))
+        halfway = precise_matmul(root, rows)
+        rows = lax.dynamic_update_slice(
+            precise_matmul(root.T, halfway), -precise_matmul(root.T, root), (zero, start)
+        )
+        matrix = lax.dynamic_update_slice(matrix - precise_matmul(halfway.T, halfway), rows, (start, zero))
         return lax.dynamic_update_slice(matrix, rows.T, (zero, start))
 
     return -lax.fori_loop(jnp.int32(0), -(-used // _BLOCK), sweep, matrix)
@@ -111,13 +116,10 @@ def _inverse(matrix: Array, used: Array) -> Array:
 def _kernel(points: Array, centres: Array) -> tuple[Array, Array]:
     """Matérn's with ν = 3/2, and its derivative by the squared distance."""
     squares = (
-        jnp.sum(points**2, axis=1)[:, None] + jnp.sum(centres**2, axis=1) - 2 * _times(points, centres.T)
+        jnp.sum(points**2, axis=1)[:, None]
+        + jnp.sum(centres**2, axis=1)
+        - 2 * precise_matmul(points, centres.T)
     )
     distances = jnp.sqrt(3 * jnp.maximum(squares, 0))
     decay = compute_once(jnp.exp(-distances))
     return (1 + distances) * decay, -1.5 * decay
-
-
-def _times(left: Array, right: Array) -> Array:
-    """A GPU would otherwise multiply float32 with fewer digits."""
-    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)

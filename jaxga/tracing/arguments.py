@@ -37,7 +37,7 @@ def is_numeric(leaf: Any) -> bool:
 
 
 def with_fixed_sizes(fun: Any) -> Any:
-    """The function with each `Partial` that holds Python integers in a closure, where no tracer reaches."""
+    """`fun`, with the Python integers of its `Partial`s kept from tracing, so that they can set shapes."""
 
     def has_integers(node: Any) -> bool:
         keywords = node.keywords if isinstance(node, jax.tree_util.Partial) else {}

@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxga.checks import check_size
+from jaxga.checks import check_size, plain
 from jaxga.experiments.config import registry
 from jaxga.experiments.config.faults import located
 from jaxga.experiments.config.notation import Call, parse, write
 from jaxga.experiments.config.own import Own
-from jaxga.experiments.config.spelling import plain
 from jaxga.problems.recipe import MAX_DIM
 from jaxga.spaces import Real, Variable
 

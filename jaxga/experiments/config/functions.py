@@ -34,7 +34,7 @@ def keywords(fun: Any) -> list[str]:
 
 
 def with_parameters(fun: Any, parameters: dict[str, Any], only_named: bool = False) -> Any:
-    """With those that it takes."""
+    """`fun`, with those of the parameters that it accepts bound as keywords."""
     if only_named or not _takes_any_keyword(fun):
         parameters = {key: value for key, value in parameters.items() if key in keywords(fun)}
     if not parameters:

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxga.checks import plain
 from jaxga.experiments.config.notation import Call, write
 from jaxga.experiments.config.reach import CodeReach
-from jaxga.experiments.config.spelling import plain
 
 # An object may change while a sweep runs, say by counting its calls. It keeps the checksum that it had
 # before, which is also the one that it will have in a new process.
@@ -18,7 +18,10 @@ _FORMER_CHECKSUMS: dict[str, str] = {}
 
 @dataclasses.dataclass(frozen=True)
 class Own(Call):
-    """`target`, which any arguments are for. `mark` changes whenever its code or its data do."""
+    """A config entry that refers to the user's own class, function or object, which is `target`.
+
+    The entry's arguments go to `target`. `mark` is a checksum of its code and its data.
+    """
 
     target: Any = dataclasses.field(default=None, compare=False)
     mark: str = ""
@@ -37,7 +40,7 @@ def title_of(value: Any) -> str:
 
 
 def note_changes(table: Any) -> None:
-    """Call it after a sweep."""
+    """After a sweep, record any change that running made to the user's objects, so that it is no edit."""
     for part in _owns(table):
         _FORMER_CHECKSUMS[CodeReach().checksum(part.target).hex()] = part.mark
 

@@ -15,14 +15,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxga.algorithms import GA, Algorithm
-from jaxga.checks import check_choice, check_count, check_number, check_seconds
+from jaxga.checks import check_choice, check_count, check_number, check_seconds, plain
 from jaxga.experiments.config import registry, tasks
 from jaxga.experiments.config.faults import located
 from jaxga.experiments.config.notation import Call, write
 from jaxga.experiments.config.own import Own, as_table, identity_of
 from jaxga.experiments.config.pairing import search_of
 from jaxga.experiments.config.sources import Files
-from jaxga.experiments.config.spelling import plain, respell
+from jaxga.experiments.config.spelling import respell
 from jaxga.files.text import read_text
 from jaxga.precision.choice import chosen
 from jaxga.problems.catalogue import SUITES

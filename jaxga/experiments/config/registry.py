@@ -14,10 +14,11 @@ from pathlib import Path
 from typing import Any
 
 from jaxga import algorithms, local, operators, problems, spaces, stop
+from jaxga.checks import plain
 from jaxga.experiments.config.notation import Call, parse, write
 from jaxga.experiments.config.own import Own, title_of
 from jaxga.experiments.config.sources import Files, split_file_entry
-from jaxga.experiments.config.spelling import choose, plain, respell
+from jaxga.experiments.config.spelling import choose, respell
 from jaxga.problems.catalogue import BUILDERS
 from jaxga.pytree import Module
 
@@ -259,9 +260,9 @@ def _build_part(name: str, argument: inspect.Parameter | None, value: Any, owner
     if argument is not None and argument.annotation is bool and not isinstance(value, bool):
         raise ValueError(f"{name} must be true or false, got {value!r}")
     if isinstance(value, str) and owner is not spaces.Variable:
-        return (
-            None if plain(value) == "none" else value.strip().lower() if is_ours else value
-        )  # TOML has no null
+        if plain(value) == "none":  # TOML has no null
+            return None
+        return value.strip().lower() if is_ours else value
     return value
 
 

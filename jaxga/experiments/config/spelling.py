@@ -1,15 +1,9 @@
 """Names as people type them."""
 
-import re
 from collections.abc import Iterable
 from typing import Any
 
-from jaxga.checks import nearest
-
-
-def plain(name: str) -> str:
-    """A name without letter case, spaces, - and _."""
-    return re.sub(r"[-_\s]", "", name).lower()
+from jaxga.checks import nearest, plain
 
 
 def choose(name: Any, known: Iterable[str], what: str) -> str:

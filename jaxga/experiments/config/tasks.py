@@ -9,14 +9,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jaxga
-from jaxga.checks import check_number, check_size
+from jaxga.checks import check_number, check_size, plain
 from jaxga.experiments.config import functions, registry
 from jaxga.experiments.config.bounds import read_bounds
 from jaxga.experiments.config.faults import located
 from jaxga.experiments.config.notation import Call, parse, write
 from jaxga.experiments.config.own import Own, identity_of, unwrapped
 from jaxga.experiments.config.sources import Files, Source, split_file_entry
-from jaxga.experiments.config.spelling import plain, respell
+from jaxga.experiments.config.spelling import respell
 from jaxga.experiments.config.workers import MAX_PROCESSES, Remote, Workers
 from jaxga.objectives.fit_options import FitOptions
 from jaxga.objectives.noise import Noisy

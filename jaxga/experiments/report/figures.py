@@ -19,7 +19,7 @@ _DOTS = 40  # stopping points drawn for each cell
 _RESOLUTION = 1e-8  # errors below this share of the tolerance are drawn at it
 _BUDGETS = 160  # points on a distribution's curve
 _PAIRED_OBJECTIVES = 3
-_SAME_BUDGET = 1.05
+_SAME_BUDGET = 1.05  # runs whose evaluations differ by at most this factor are drawn as having one budget
 Panel = list[tuple[Series, Outcome]]
 
 

@@ -133,6 +133,10 @@ def using(algorithm, *work):
     return Case(partial(minimize, algorithm=algorithm), work)
 
 
+# The plugin then offers its compiler, and looks for no GPU. This must precede the cases, because building
+# one of them may start JAX's backend.
+jax.config.update("jax_platforms", "cpu")
+
 DE_STEP = (":DE.propose", ":DE.update")
 WIDE_DE_STEP = (":GenerationalDE.propose", ":DE.update")
 CASES = {
@@ -172,7 +176,6 @@ def text_format(message):
 
 def compile_into(case, folder):
     """Store the optimised HLO, XLA's listing of its launches, and the time that compiling took."""
-    jax.config.update("jax_platforms", "cpu")  # the plugin then offers its compiler, and looks for no GPU
     jax.config.update("jax_traceback_in_locations_limit", -1)  # whole stacks tell the branches apart
     jax.config.update("jax_enable_compilation_cache", False)  # a cached program leaves no listing
     topology = topologies.get_topology_desc(

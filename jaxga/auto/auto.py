@@ -237,9 +237,8 @@ def recipe(evaluator: Evaluator, workers: int = 1, wide_lines: bool = False, pop
         )
     if is_large and not fitted:
         stages["sweep"] = Sweep()
-    if (
-        descent is None and expensive
-    ):  # a round basin takes about two iterations per gene, and a curved one ten
+    if descent is None and expensive:
+        # A round basin takes about two iterations per gene, and a curved one ten.
         stages["bfgs"] = Descend(BFGS(50 + 20 * size, differences, _OVERTIME), expensive=True)
     if "sweep" in stages:
         stages["roam"] = Roam(_strategy(max(workers, population)))

@@ -24,7 +24,7 @@ def around(key: Array, count: int, leaders: Array, weights: Array, widths: Array
     """
     size, best, levels = space.size, leaders[0], space.levels
     edges = np.cumsum([size] * 4 + [len(leaders)])
-    draws = compute_once(jax.random.uniform(key, (count, edges[-1] + 5), space.dtype))
+    draws = compute_once(jax.random.uniform(key, (count, int(edges[-1]) + 5), space.dtype))
     moves, picks, forced, choices, mix, own = jnp.split(draws, edges, axis=1)
     length, density, pull, spread, mirrors = (own[:, place, None] for place in range(5))
 

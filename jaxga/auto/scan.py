@@ -121,9 +121,8 @@ class Scan(Stage):
         self, state: ScanState, findings: Findings, best: Best, evaluator: Evaluator
     ) -> tuple[ScanState, Findings]:
         escaped = findings.is_beaten_by(best.cost)
-        if (
-            evaluator.constraints is not None
-        ):  # a line among islands has too few feasible points to show basins
+        if evaluator.constraints is not None:
+            # A line among islands has too few feasible points to show basins.
             is_other_basin = findings.smooth & (best.cost < findings.cost - findings.margin)
             findings = findings.replace(rugged=findings.rugged | is_other_basin)
         findings = findings.replace(unimodal=findings.unimodal & ~escaped)

@@ -22,7 +22,9 @@ def is_ahead(stored: Result, present: Result | State) -> np.ndarray:
         return np.asarray(stored.nfev > present.nfev)
     violation = present.tally.best.violation if isinstance(present, State) else present.violation
     better = stored.fun > present.fun if stored.maximize else stored.fun < present.fun
-    return np.asarray((stored.violation == 0) & np.isfinite(stored.fun) & (better | (violation > 0)))
+    return np.asarray(
+        (stored.violation == 0) & np.isfinite(np.asarray(stored.fun)) & (better | (violation > 0))
+    )
 
 
 def merged(stored: Result, result: Result, comparable: Any = True) -> Result:

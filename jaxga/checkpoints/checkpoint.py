@@ -234,7 +234,7 @@ def inherit_answers(stored: Archive, search: Search, state: State) -> None:
         if stored.has(name):
             memo.inherit(*(stored.arrays[f"{name}.{part}"] for part in ("names", "lengths", "entries")))
     for function in host_functions(search.evaluator):
-        if function.binding.objectives is not None and np.isfinite(state.tally.best.value).all():
+        if function.binding.objectives is not None and np.isfinite(np.asarray(state.fun)).all():
             function.binding.objectives.note(without_spare(state.tally.best.terms).shape[-1])
 
 

@@ -65,7 +65,7 @@ def run(options: argparse.Namespace) -> int:
     # Float64 answers, so that squared errors in the user's units neither overflow nor vanish.
     with jax.enable_x64(True):
         fitted = smoother.fit(x, y)
-        if not np.isfinite(fitted.cv):
+        if not np.isfinite(float(fitted.cv)):
             raise ValueError(f"{options.file}: the values are too large to square; give them in larger units")
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)

@@ -2,6 +2,7 @@
 
 import collections
 import copy
+import math
 import os
 from typing import Any
 
@@ -134,7 +135,7 @@ class Result(Module):
             notes = (
                 self._prospects()
                 + self._noise_note()
-                + (self.fit.warnings(bool(np.isfinite(self.fun))) if self.fit else "")
+                + (self.fit.warnings(math.isfinite(self.fun)) if self.fit else "")
             )
             if failing:
                 notes += f" Most calls failed, {int(self.nfail or 0):,} of {int(self.nfev):,}{_FAILING}"

@@ -126,9 +126,8 @@ class _Shape:
     """What an iteration needs to know of the simplex."""
 
     def __init__(self, state: Simplex, space: Space) -> None:
-        self.used = jnp.append(
-            True, space.levels == 0
-        )  # the vertex of a fixed or discrete gene takes no part
+        # The vertex of a fixed or discrete gene takes no part.
+        self.used = jnp.append(True, space.levels == 0)
         self.genes = jnp.sum(self.used[1:]).astype(state.costs.dtype)
         self.share = 1 / jnp.maximum(self.genes, 2)
         # Of equals the last is the worst, so that the best vertex stays.

@@ -99,6 +99,6 @@ def _leveled(space: Space) -> np.ndarray:
     return np.isin(space.kinds, ["integer", "categorical"])
 
 
-def _chances(scores: Array, allowed: Array | bool) -> Array:
+def _chances(scores: Array, allowed: Array | np.ndarray | bool) -> Array:
     mean = jnp.mean(scores, where=jnp.broadcast_to(allowed, scores.shape))
     return allowed * (jnp.where(mean > 0, scores / mean, 0) + _FLOOR)

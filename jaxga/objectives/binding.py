@@ -6,7 +6,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxga.checks import warn
@@ -81,8 +80,7 @@ class Binding:
         """
         for run in {run for run, (count, _) in zip(runs, counts, strict=True) if count == 0}:
             self.memo.begin(run)
-        columns = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(block.points)]
-        names, firsts = Memo.names(np.concatenate(columns, axis=1)), dict[tuple[bytes, bytes], int]()
+        names, firsts = Memo.names(block.points), dict[tuple[bytes, bytes], int]()
         sources, paid = np.arange(len(values)), collections.Counter[int]()
         for row, (run, name) in enumerate(zip(runs, names, strict=True)):
             (count, allowed), lane = counts[row], int(block.lanes[row])

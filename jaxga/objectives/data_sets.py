@@ -16,9 +16,7 @@ class DataSets:
     """`args`, taken apart by `in_axes`. Only the data sets that are being searched go to the device."""
 
     args: tuple[Any, ...]
-    mapped: dict[
-        int, tuple[Any, list[Any]]
-    ]  # by place in args: its structure, and its leaves that are shared
+    mapped: dict[int, tuple[Any, list[Any]]]  # by place in args: its structure, and its shared leaves
     arrays: list[Any]  # the other leaves, with the data sets along the first axis
 
     @classmethod

@@ -5,7 +5,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxga.objectives.memo import Memo
@@ -37,13 +36,7 @@ class Part:
     def __call__(self, x: Any, *args: Any) -> Any:
         output = self.fun(x, *[np.random.default_rng(0)] * self.is_noisy, *args)
         if is_failure(output):
-            return (
-                (output, output)
-                if self.wanted == "both"
-                else (output, None)
-                if self.wanted == "value"
-                else output
-            )
+            return {"both": (output, output), "value": (output, None), "constraints": output}[self.wanted]
         value, constraints = parts_of(output, self.has_aux)
         if self.wanted == "both":
             return value[0] if self.has_aux else value, constraints
@@ -58,8 +51,7 @@ class Handover:
 
     @staticmethod
     def names(points: Any, data_sets: np.ndarray | None, salt: bytes) -> list[bytes]:
-        columns = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves((points, data_sets))]
-        return Memo.names(np.concatenate(columns, axis=1), salt)
+        return Memo.names((points, data_sets), salt)
 
     def put(self, name: bytes, values: np.ndarray, flag: int) -> None:
         self._waiting[name].append((values, flag))

@@ -1,9 +1,10 @@
-"""A host function's answers in a discrete space, where a search keeps coming back to the same points."""
+"""A host function's answers, so that a search which comes back to a point does not pay for it again."""
 
 import collections
 import hashlib
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxga.objectives.constraints import SPARE
@@ -25,12 +26,14 @@ class Memo:
         self._runs, self._bytes = collections.OrderedDict(), 0
 
     @staticmethod
-    def names(rows: np.ndarray, salt: bytes = b"") -> list[bytes]:
+    def names(arrays: Any, salt: bytes = b"") -> list[bytes]:
+        """A checksum for each row of a pytree of arrays."""
+        rows = np.concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(arrays)], axis=1)
         return [hashlib.blake2b(salt + row.tobytes(), digest_size=_NAME_BYTES).digest() for row in rows]
 
     @staticmethod
     def runs(seeds: np.ndarray, data_sets: np.ndarray | None, salt: bytes = b"") -> list[bytes]:
-        return Memo.names(seeds if data_sets is None else np.c_[seeds, data_sets], salt)
+        return Memo.names((seeds, data_sets), salt)
 
     def begin(self, run: bytes) -> None:
         """The run starts afresh, and the function may have changed."""

@@ -202,9 +202,8 @@ class JaxFunction(Function):
         return self._answer(self._returned_rows(points, seeds), valid, dtype, terms is not None)
 
     def with_constraints(self, constraints: Any, order: Any, dtype: Any, terms: Any) -> tuple[Answer, Answer]:
-        if (
-            self.joint_outputs is None or self.has_residuals
-        ):  # complex residuals would make all outputs complex
+        # Complex residuals would make all outputs complex.
+        if self.joint_outputs is None or self.has_residuals:
             return super().with_constraints(constraints, order, dtype, terms)
         (points, valid, seeds), both = order, {"own_outputs": (0, self.joint_outputs)}
         whole = self.replace(**both, of_block=self.of_block and self.of_block.replace(**both))

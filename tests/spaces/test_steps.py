@@ -44,6 +44,14 @@ def test_a_logarithmic_integer_reaches_every_number(low, high):
     np.testing.assert_array_equal(jax.vmap(lambda n: space.decode(space.encode(n)))(numbers), numbers)
 
 
+def test_stepped_variables_take_traced_bounds():
+    def best(high):
+        bounds = Real(0, high, step=0.25), Integer(0, (8 * high).astype(int), step=3)
+        return jaxga.minimize(lambda x: -x[0] - x[1], bounds, algorithm=jaxga.algorithms.GA()).x
+
+    np.testing.assert_array_equal(jax.vmap(best)(np.array([1, 1.6])), [[1, 1.5], [6, 12]])
+
+
 def test_every_decade_gets_the_same_attention():
     counts = np.histogram(values_of(Integer(1, 10_000, log=True))[1], [10, 100, 1000, 10_000])[0]
     np.testing.assert_allclose(counts, counts.mean(), rtol=0.02)

@@ -54,9 +54,8 @@ class ScalarisedSearch(Module):
         mixed = jax.random.exponential(weight_key, end.shape, np.float32).astype(space.dtype)
         is_inner = (turn >= frame.count) & (turn > 0)
         at_end = ((restart == 0) | (restart % 2 == 1)) & ~is_inner
-        if (
-            "sqp" in stages.names
-        ):  # the first objective's weight rises evenly, or gaps would be left by chance
+        if "sqp" in stages.names:
+            # The first objective's weight rises evenly, or gaps would be left by chance.
             share = ((turn - frame.count + 0.5 + restart * 0.618) / INNER_SEARCHES % 1).astype(space.dtype)
             mixed = jnp.where(is_inner, (mixed / jnp.sum(mixed[1:]) * (1 - share)).at[0].set(share), mixed)
         weights = jnp.where(frame.used, (jnp.where(at_end, end, mixed) + _LEAST_WEIGHT) / frame.scale, 0)

@@ -34,7 +34,7 @@ def heights_of(members: Scored, lines: Array, frame: Frame, evaluator: Evaluator
 def mates(key: Array, pool: Scored, count: Array, lines: Array, frame: Frame, evaluator: Evaluator) -> Array:
     """For each line, the genomes of a leader and two other mates, from the first `count` rows of `pool`."""
     row_key, size_key = jax.random.split(key)
-    rows = random.integers(row_key, (3, len(lines), _CONTESTANTS[-1]), count)
+    rows = random.integers(row_key, (3, len(lines), int(_CONTESTANTS[-1])), count)
     sizes = take(jnp.asarray(_CONTESTANTS), random.integers(size_key, (len(lines),), len(_CONTESTANTS)))
     sizes = jnp.stack([jnp.maximum(sizes, _CONTESTANTS[1]), sizes, sizes])
     heights = heights_of(pool.take(rows), lines[:, None], frame, evaluator)

@@ -24,10 +24,14 @@ Panel = list[tuple[Series, Outcome]]
 
 
 class Figures:
-    """Collects the charts that the page shows, under the names of their PDFs."""
+    """Collects the charts that the page shows, under the names of their PDFs.
 
-    def __init__(self) -> None:
-        self.charts: dict[str, Chart] = {}
+    Given the checksums of the `existing` PDFs, the page links only to those that are still up to date.
+    """
+
+    def __init__(self, existing: Mapping[str, str | None] | None = None) -> None:
+        self.charts: dict[str, Chart | None] = {}  # None for a chart without a PDF
+        self._existing = existing
 
     def row(self, subject: str, charts: Mapping[str, Chart]) -> Html:
         return tag(
@@ -39,12 +43,11 @@ class Figures:
     def _figure(self, words: str, chart: Chart) -> Html:
         stem = "-".join(re.findall(r"[a-z0-9]+", words.lower()))
         names = (f"figures/{stem}{f'-{number}' * (number > 1)}.pdf" for number in itertools.count(1))
-        self.charts[name := next(name for name in names if name not in self.charts)] = chart
-        return tag(
-            "figure",
-            Html(svg.drawn(chart)),
-            tag("figcaption", chart.caption, " ", tag("a", "PDF", href=name)),
-        )
+        name = next(name for name in names if name not in self.charts)
+        has_pdf = self._existing is None or self._existing.get(name) == chart.checksum()
+        self.charts[name] = chart if has_pdf else None
+        link = [" ", tag("a", "PDF", href=name)] if has_pdf else []
+        return tag("figure", Html(svg.drawn(chart)), tag("figcaption", chart.caption, *link))
 
 
 def runtimes(title: str, methods: Mapping[Series, list[Outcome]]) -> Chart:
@@ -131,7 +134,10 @@ def _final(panel: Panel, ends: list[tuple[np.ndarray, np.ndarray]], title: str) 
     caption = "Final error against cost: medians, with lines between the quartiles."
     chart = Chart(panel[0][1].problem, caption, *_axes(ends, title))
     if spent.max() <= _SAME_BUDGET * spent.min():  # the marks would hide one another
-        chart.caption = "Final error: every run, and the median with a line between the quartiles."
+        chart.caption = (
+            f"Final error: a dot for each of up to {_DOTS} runs, and the median of all runs with a line "
+            "between the quartiles."
+        )
         chart.x = LinearAxis(
             f"methods, after {np.median(spent):,.0f} evaluations", [-0.3, len(ends) - 0.7], []
         )

@@ -80,7 +80,7 @@ def ranked(ranking: Ranking, series: Numbers, drawn: Figures) -> Iterator[Html]:
     yield tag("p", _method(ranking, len(series) - len(order)))
     better: dict[Series, list[Any]] = {each: [] for each in order}
     for pair in filter(ranking.differs, ranking.pairs):
-        winner, loser = (order[place] for place in _by_wins(pair))
+        winner, loser = (order[place] for place in _winner_first(pair))
         better[winner] += [key(loser), " "]
     against = {pair.second: f"{pair.corrected:.2g}" for pair in ranking.pairs if pair.first == 0}
     rows = (
@@ -101,15 +101,16 @@ def ranked(ranking: Ranking, series: Numbers, drawn: Figures) -> Iterator[Html]:
     yield drawn.row("", {"ranking": figures.ranks(ranking, panels(order)[0])})
 
 
-def _by_wins(pair: Pair) -> tuple[int, int]:
-    """A method with the better mean rank may still lose to the other one."""
-    return (pair.first, pair.second) if pair.wins > pair.losses else (pair.second, pair.first)
+def _winner_first(pair: Pair) -> tuple[int, int]:
+    return (pair.first, pair.second) if pair.favours_first else (pair.second, pair.first)
 
 
 def _verdict(ranking: Ranking, order: list[Series]) -> str:
-    beaten = sum(ranking.differs(pair) and _by_wins(pair)[0] == 0 for pair in ranking.pairs)
+    beaten = sum(ranking.differs(pair) and _winner_first(pair)[0] == 0 for pair in ranking.pairs)
     if not any(map(ranking.differs, ranking.pairs)):
         return "The tests found no significant difference between any two methods."
+    if not beaten:
+        return f"{order[0].name} has the best mean rank, but is not significantly better than another method."
     others = "the other method" if len(order) == 2 else f"{beaten:,} of the {len(order) - 1:,} others"
     return f"{order[0].name} has the best mean rank, and is significantly better than {others}."
 

@@ -19,9 +19,10 @@ def rebuild(folder: Folder) -> None:
 
 
 def write_outputs(folder: Folder, with_figures: bool = True) -> None:
+    """Drawing the PDFs takes long. Without `with_figures`, those that are still up to date are kept."""
     index = folder.index()
     assert index is not None
-    outcomes, figures = read_outcomes(folder, index), Figures()
+    outcomes, figures = read_outcomes(folder, index), Figures(None if with_figures else folder.extras())
     ranking = ranking_of([outcome for outcome in outcomes if outcome.finished])
     text = markup.page(f"Sweep of {index['name']}", page.sections(index, outcomes, ranking, figures))
     writers = tables.writers(folder, outcomes, ranking)
@@ -30,7 +31,7 @@ def write_outputs(folder: Folder, with_figures: bool = True) -> None:
         with folder.writing(name) as file:
             writers.pop(name)(file)
     extras = {name: (None, writer) for name, writer in writers.items()}
-    charts = figures.charts.items() if with_figures else ()
+    charts = [(name, each) for name, each in figures.charts.items() if each is not None]
     folder.write_extras(
         extras | {name: (each.checksum(), functools.partial(pdf.write, each)) for name, each in charts}
     )

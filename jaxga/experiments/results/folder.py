@@ -112,7 +112,8 @@ class Folder:
         """The names of those that a sweep has written, each with any checksum of what it shows."""
         try:
             listed = json.loads((self.path / EXTRAS).read_bytes())["files"]
-            return {name: checksum for name, checksum in listed.items() if _EXTRA.fullmatch(name)}
+            own = (name for name in listed if _EXTRA.fullmatch(name) and (self.path / name).exists())
+            return {name: listed[name] for name in own}
         except (FileNotFoundError, ValueError, LookupError, TypeError, AttributeError):
             return {}
 
@@ -123,7 +124,7 @@ class Folder:
             with self.writing(EXTRAS) as file:
                 file.write(json.dumps({"version": VERSION, "files": files}).encode())
 
-        old = {name: checksum for name, checksum in self.extras().items() if (self.path / name).exists()}
+        old = self.extras()
         if taken := [name for name in extras if name not in old and (self.path / name).exists()]:
             warn(
                 f"{self.path / taken[0]} was not written by a sweep, so it is left alone; move it to get ours"

@@ -24,6 +24,7 @@ class Pair(NamedTuple):
     losses: int
     p: float
     corrected: float
+    favours_first: bool  # by the test, which weighs the differences and so may go against the wins
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Ranking:
     pairs: list[Pair]
 
     def differs(self, pair: Pair) -> bool:
-        return max(self.friedman, pair.corrected) < LEVEL and pair.wins != pair.losses
+        return max(self.friedman, pair.corrected) < LEVEL
 
     def groups(self) -> list[range]:
         """The longest stretches of neighbours among which no test found a difference."""
@@ -73,7 +74,14 @@ def ranking_of(outcomes: list[Outcome]) -> Ranking | None:
     gaps = [scores[:, first] - scores[:, second] for first, second in places]
     p_values = np.array(list(map(statistics.wilcoxon, gaps)))
     pairs = [
-        Pair(*place, int(np.sum(gap < 0)), int(np.sum(gap > 0)), float(p), float(corrected))
+        Pair(
+            *place,
+            int(np.sum(gap < 0)),
+            int(np.sum(gap > 0)),
+            float(p),
+            float(corrected),
+            statistics.signed_rank_sum(gap) < 0,
+        )
         for place, gap, p, corrected in zip(places, gaps, p_values, statistics.holm(p_values), strict=True)
     ]
     friedman = statistics.friedman(scores) if count > 2 else pairs[0].p

@@ -52,6 +52,12 @@ def wilcoxon(differences: np.ndarray) -> float:
     return min(2 * float(chances[: int(2 * lesser) + 1].sum()), 1.0)
 
 
+def signed_rank_sum(differences: np.ndarray) -> float:
+    """Its sign is the direction of the difference that `wilcoxon` tests."""
+    unequal = differences[differences != 0]
+    return float(np.sign(unequal) @ ranks(np.abs(unequal))) if unequal.size else 0.0
+
+
 def holm(p_values: np.ndarray) -> np.ndarray:
     """Corrected so that the chance of any false finding among them all stays below the level."""
     order = np.argsort(p_values)

@@ -131,4 +131,4 @@ def _comparisons(ranking: Ranking) -> Iterator[list[Any]]:
         both = [
             cell for at in pair[:2] for cell in (*map(as_text, ranking.methods[at]), ranking.mean_ranks[at])
         ]
-        yield [*both, ranking.blocks, *pair[2:], ranking.differs(pair)]
+        yield [*both, ranking.blocks, pair.wins, pair.losses, pair.p, pair.corrected, ranking.differs(pair)]

@@ -26,6 +26,12 @@ def test_the_tests_agree_with_scipys(blocks, ties):
         assert statistics.wilcoxon(table[:, 0] - column) == pytest.approx(expected, 1e-9, 0)
 
 
+def test_few_large_losses_outweigh_more_small_wins():
+    differences = np.r_[-np.linspace(0.1, 0.2, 51), np.linspace(1, 2, 49), 0]
+    assert stats.wilcoxon(differences, alternative="greater").pvalue < 0.01
+    assert statistics.signed_rank_sum(differences) == sum(range(52, 101)) - sum(range(52))
+
+
 def test_equal_methods_do_not_differ():
     assert statistics.friedman(np.ones((9, 3))) == statistics.wilcoxon(np.zeros(9)) == 1
 

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from unittest import mock
 
 import jax.numpy as jnp
 import numpy as np
@@ -70,6 +71,16 @@ def test_each_figure_is_a_pdf_and_files_of_the_user_are_kept(folder, tmp_path):
     with pytest.warns(UserWarning, match="curves.csv was not written by a sweep"):
         main(["report", str(out)]) or jaxga.sweep(SUITE | {"problems": "sphere(2, shift=1)"}, out)
     assert (out / "curves.csv").read_text() == (out / "figures" / "mine.pdf").read_text() == "mine"
+
+
+def test_after_ctrl_c_the_page_links_only_to_pdfs_that_are_there_and_up_to_date(folder, tmp_path):
+    out = shutil.copytree(folder, tmp_path / "out")
+    interrupt = mock.patch("jaxga.experiments.sweeps.runner._run", side_effect=KeyboardInterrupt)
+    with interrupt, pytest.raises(KeyboardInterrupt):
+        jaxga.sweep(SUITE | {"problems": "sphere(2, shift=[1, 2, 3])"}, out)
+    names = re.findall(r'href="(figures/.*?)"', page(out))
+    assert len(names) >= 6
+    assert {out / name for name in names} == set(out.glob("figures/*"))
 
 
 def test_without_an_optimum_no_verdict_depends_on_the_units(tmp_path):

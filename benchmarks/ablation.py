@@ -1,16 +1,14 @@
-"""What each stage of `Auto` contributes: BBOB and the fits, with one stage left out at a time.
+"""What each stage of `Auto` contributes, on the generated landscapes, with one stage left out at a time.
 
-`guess`, `probe` and `retest` are not listed: they act only on x0 and on noise, which these problems lack.
-The stages for constraints and discrete variables are left out by `structured.py --without`.
+`guess`, `probe`, `retest` and `exhaust` are not listed: they act only on x0, on undeclared noise and in tiny
+spaces. `structured.py --without` leaves a stage out on the standard constrained and discrete problems.
 """
 
 import argparse
-import itertools
+import functools
 
-import bbob
-import jax
 import numpy as np
-import suites
+from risk_runs import Job, in_processes, searches
 
 import jaxga
 from jaxga.algorithms import Algorithm, Restarts
@@ -18,20 +16,15 @@ from jaxga.algorithms.cma import CMA
 from jaxga.auto.auto import recipe
 from jaxga.auto.converge import Converge
 
-PARTS = [
-    "nothing",
-    "surrogate",
-    "de",
-    "descend",
-    "bfgs",
-    "converge",
-    "screening",
-    "scan",
-    "hop",
-    "multistart",
-    "kick",
-]
-FITS_CAP = 30_000
+_BUDGET = 30_000
+# Each group of problems, with the stages that run on it and can be left out.
+GROUPS = {
+    "JAX": (Job("plain", 10, "JAX"), "de descend converge scan multistart"),
+    "Host": (Job("plain", 5, "host"), "surrogate de bfgs converge screening scan multistart kick"),
+    "Fits": (Job("squares", 4, "JAX"), "de descend converge scan multistart"),
+    "Constraints": (Job("constraints", 5, "JAX"), "converge scan cliff multistart kick"),
+    "Integers": (Job("integers", 6, "JAX"), "de ga converge scan anneal"),
+}
 
 
 class Without(Algorithm):
@@ -44,42 +37,29 @@ class Without(Algorithm):
         if self.part == "screening":
             stages = (each.replace(cma=CMA()) if isinstance(each, Converge) else each for each in rest.stages)
             rest = rest.replace(stages=tuple(stages))
-        return Restarts(rest, confirmations=1 + (not evaluator.space.is_real)).specialize(evaluator)
+        return Restarts(rest).specialize(evaluator)
 
 
-def on_bbob(algorithm, dims, instances):
-    found = (bbob.measure("jaxga", dim, instances, algorithm=algorithm) for dim in dims)
-    row = bbob.summarise([row for rows in found for row in rows["jaxga Auto(1)"]])
-    evaluations, small = round(row["evaluations"], -2), row["shares"].mean()
-    return f"{row['solved']:.1%} | {evaluations:,.0f} | {row['false']:.1%} | {small:.2f}"
-
-
-def on_fits(algorithm, hosted, runs):
-    cases = itertools.product(suites.WIDE, suites.BOXES[1:])
-    found = [suites.fit(*case, hosted, runs, algorithm=algorithm, max_evaluations=FITS_CAP) for case in cases]
-    evaluations = np.exp(np.mean([np.log(result.nfev) for result, _ in found]))
-    return f"{np.mean([solved for _, solved in found]):.0%} in {round(evaluations, -2):,.0f}"
+def cell(group, part, scale, seed):
+    batches = searches(GROUPS[group][0], scale, seed, Without(part), max_evaluations=_BUDGET)
+    solved, claimed, nfev = np.hstack(
+        [(each.fun <= margin, each.success, each.nfev) for _, each, margin in batches]
+    )
+    return f"{solved.mean():.0%} in {np.exp(np.log(nfev).mean()):,.0f}; {np.sum(claimed > solved)} false"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--without", nargs="+", default=PARTS, choices=PARTS)
-    parser.add_argument("--dims", nargs="+", type=int, default=[2, 5])
-    parser.add_argument("--instances", nargs="+", type=int, default=[1, 2])
-    parser.add_argument("--runs", type=int, default=3, help="of each fit in each kind of box")
+    parser.add_argument("--only", nargs="+", default=list(GROUPS), choices=GROUPS)
+    parser.add_argument("--scale", type=float, default=1, help="a factor on the number of runs")
+    parser.add_argument("--seed", type=int, default=1, help="the calibration has 0")
     options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    print("| Without | BBOB solved | Evaluations | False claims | Small budgets | Fits | Fits on the host |")
-    print("|---" * 7 + "|")
-    for part in options.without:
-        algorithm, on_host = Without(part), part != "descend"
-        on_device = part not in ("bfgs", "screening", "multistart", "kick")
-        cells = [
-            on_bbob(algorithm, options.dims, options.instances) if on_host else "| | |",
-            on_fits(algorithm, False, options.runs) if on_device else "",
-            on_fits(algorithm, True, options.runs) if on_host else "",
-        ]
-        print(f"| {part} | {' | '.join(cells)} |", flush=True)
+    cases = [(group, part) for group in options.only for part in ["nothing", *GROUPS[group][1].split()]]
+    measure = functools.partial(cell, scale=options.scale, seed=options.seed)
+    cells = dict(zip(cases, in_processes(measure, *zip(*cases, strict=True)), strict=True))
+    print(f"| Without | {' | '.join(options.only)} |\n|---" + "|--:" * len(options.only) + "|")
+    for part in dict.fromkeys(part for _, part in cases):
+        print(f"| {part} | {' | '.join(cells.get((group, part), '') for group in options.only)} |")
 
 
 if __name__ == "__main__":

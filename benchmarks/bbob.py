@@ -21,17 +21,18 @@ SMALL_BUDGETS, TARGETS = (20, 50, 100, 200), np.logspace(2, -8, 51)
 
 
 def run_jaxga(fun, dim, seed, levels, algorithm=None):
-    """(best value, evaluations, claim) for each level, from one run: a lower level only stops it sooner."""
+    """(best value, evaluations, claim) for each risk, from one run: a higher risk only stops it sooner."""
     import jaxga
     from jaxga.stop.shadow_rules import ShadowRules
 
-    stop = ShadowRules(tuple(map(jaxga.stop.Agreement, levels)), until=jaxga.stop.Agreement(max(levels)))
+    rules = tuple(jaxga.stop.Agreement(risk=level) for level in levels)
+    stop = ShadowRules(rules, until=jaxga.stop.Agreement(risk=min(levels)))
     objective = jaxga.host(lambda points: [fun(x) for x in points], vectorized=True)
     result = jaxga.minimize(
         objective, [(-5, 5)] * dim, seed, algorithm=algorithm, stop=stop, max_evaluations=fun.cap
     )
     columns = (result.details["watch"][name].tolist() for name in ("cost", "nfev", "fired"))
-    return {f"jaxga Auto({level})": row for level, *row in zip(levels, *columns, strict=True)}
+    return {f"jaxga Auto(risk={level})": row for level, *row in zip(levels, *columns, strict=True)}
 
 
 def problems_of(suite, dim, instances):
@@ -45,7 +46,7 @@ def problems_of(suite, dim, instances):
     return [family(dim, instance) for family in families for instance in instances]
 
 
-def measure(solver, dim, instances, levels=(1,), suite="bbob", small=False, algorithm=None):
+def measure(solver, dim, instances, levels=(0.03,), suite="bbob", small=False, algorithm=None):
     """{label: [(error, evaluations, claim, shares of the targets), ...]} for one solver in one dimension."""
     rows = {}
     for seed, problem in enumerate(problems_of(suite, dim, instances), 1):
@@ -119,10 +120,11 @@ def plot(summaries, path):
     for label, row in summaries.items():
         point, ours = (row["evaluations"], 100 * row["solved"]), label.startswith("jaxga")
         axes.scatter(*point, color="tab:red" if ours else "tab:gray", zorder=3)
-        text = label.removeprefix("jaxga ") if ours and not label.endswith("(1)") else label
+        text = label.removeprefix("jaxga Auto").strip("()") if ours else label
+        text = "jaxga Auto()" if text == "risk=0.03" else text
         # Auto's points lie close together, so their labels go to the left, below and to the right.
-        sides = {"jaxga Auto(1)": ((-7, -3), "right"), "jaxga Auto(3)": ((7, -3), "left")}
-        offset, side = sides.get(label, ((0, -14), "center"))
+        sides = {"risk=0.1": ((-7, -3), "right"), "risk=0.01": ((7, -3), "left")}
+        offset, side = sides.get(text, ((0, -14), "center"))
         axes.annotate(text, point, offset, textcoords="offset points", ha=side, size=9)
     axes.set(xscale="log", xlim=(1e3, 2.5e5), ylim=(0, 100), ylabel="Solved to 1e-6 (%)")
     axes.set(xlabel="Evaluations until the solver's own stop (geometric mean)", title="BBOB, own stopping")
@@ -135,7 +137,9 @@ def main():
     parser.add_argument("--solvers", nargs="+", default=["jaxga", *PEERS], choices=["jaxga", *PEERS])
     parser.add_argument("--dims", nargs="+", type=int, default=[2, 5, 10])
     parser.add_argument("--instances", nargs="+", type=int, default=[6, 7, 8, 9, 10])
-    parser.add_argument("--levels", nargs="+", type=int, default=[1, 2, 3], help="confirmations of Auto")
+    parser.add_argument(
+        "--risks", nargs="+", type=float, default=[0.1, 0.03, 0.01], dest="levels", help="of Auto"
+    )
     parser.add_argument(
         "--suite", default="bbob", choices=["bbob", "rugged", *FAMILIES], help="see rugged.py"
     )

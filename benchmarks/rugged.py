@@ -1,4 +1,4 @@
-"""Rugged and deceptive problems for `bbob.py --suite rugged`. No setting of `Auto` is chosen on them.
+"""Rugged and deceptive problems for `bbob.py --suite rugged`. The risk's model is not fitted on them.
 
 Each family makes a problem on [-5, 5]^d from d and the number of an instance. Every minimum is 0.
 """

@@ -6,8 +6,8 @@ import jaxga
 
 # The sphere, a rotated Rosenbrock, a rotated ellipsoid, a sharp ridge and Gallagher's 101 peaks.
 suite = cocoex.Suite("bbob", "", "dimensions:3 instance_indices:1 function_indices:1,9,10,13,21")
-# Among many peaks, a few epochs can agree on a lesser one, so ask for more evidence than the default.
-careful = jaxga.algorithms.Auto(confirmations=3)
+# Among many peaks, a few restarts can agree on a lesser one, so accept less risk than the default.
+careful = jaxga.algorithms.Auto(risk=0.01)
 solved = {}
 for problem in suite:
     bounds = jaxga.Real(problem.lower_bounds, problem.upper_bounds)

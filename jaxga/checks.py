@@ -37,6 +37,14 @@ def check_number(name: str, value: Any, low: float = -math.inf, high: float = ma
         raise ValueError(f"{name} must be a number{_describe_range(low, high)}, got {value!r}")
 
 
+def check_risk(risk: Any) -> None:
+    if risk is None:
+        return
+    check_number("risk", risk)
+    if not is_traced(risk) and not np.all((np.asarray(risk) > 0) & (np.asarray(risk) < 1)):
+        raise ValueError(f"risk must be a chance between 0 and 1, such as 0.01 for 1%, got {risk!r}")
+
+
 def check_count(name: str, value: Any, low: int = 1, high: int = MAX_COUNT) -> None:
     """Require a whole number within [low, high]. `1e5` counts as one."""
     if is_traced(value):

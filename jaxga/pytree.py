@@ -59,6 +59,11 @@ def added_option(**options: Any) -> Any:
     return dataclasses.field(default=None, kw_only=True, metadata={"static": True, "added": True}, **options)
 
 
+def added_number() -> Any:
+    """The same for a field that is a leaf."""
+    return dataclasses.field(default=None, kw_only=True, metadata={"added": True})
+
+
 def select(condition: Any, chosen: T, otherwise: T) -> T:
     """`jnp.where` with a scalar condition, over two pytrees of one structure."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)

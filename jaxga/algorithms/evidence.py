@@ -1,18 +1,11 @@
-"""The optima that the restarts of a search have found, and what they suggest about the best one."""
+"""What the restarts of a search suggest about its best value."""
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga.core.observation import rounding
-from jaxga.pytree import Module, select
-from jaxga.spaces import Space
-
-KEPT = 8
-AGREEING_RESOLUTIONS = 3  # values within this many resolutions of each other count as one optimum
-_NEARBY, _DISTANT = 0.01, 0.25  # distances, as fractions of the box's width
+from jaxga.pytree import Module
 
 
 class Evidence(Module):
@@ -24,6 +17,8 @@ class Evidence(Module):
         x: A point for each of the best eight distinct values, best first, along a leading axis.
         fun: Those values. Unused entries are +inf, or -inf when maximising.
         hits: How many restarts ended at each value; 0 for an unused entry.
+        risk: The estimated chance that a clearly better optimum exists. It is 1 until a restart has ended at
+            the best value.
     """
 
     epochs: Array
@@ -31,6 +26,7 @@ class Evidence(Module):
     x: Any
     fun: Array
     hits: Array
+    risk: Any = np.nan
 
     def describe(self) -> str:
         others = np.asarray(self.fun)[1:][np.asarray(self.hits)[1:] > 0]
@@ -60,79 +56,10 @@ class Evidence(Module):
         return f"{found}, and most values were seen only once, so better optima probably remain to be found."
 
 
-class Optima(Module):
-    """The best distinct values at which restarts have ended, unsorted."""
-
-    genomes: Array
-    costs: Array
-    resolutions: Array
-    hits: Array
-    descents: Array  # the hits that improved on their start; only these count as evidence
-    nearby: Array  # the descents that ended at the same point, and not only at the same value
-
-    @classmethod
-    def empty(cls, space: Space) -> "Optima":
-        unknown, none = jnp.full(KEPT, jnp.inf, space.dtype), jnp.zeros(KEPT, np.int32)
-        return cls(jnp.zeros((KEPT, space.size), space.dtype), unknown, unknown, none, none, none)
-
-    @property
-    def leader(self) -> Array:
-        return jnp.argmin(self.costs)
-
-    def is_beaten_by(self, cost: Array) -> Array:
-        """Whether `cost` is below the best value by too much to count as the same optimum."""
-        lowest = self.costs[self.leader]
-        slack = jnp.maximum(AGREEING_RESOLUTIONS * self.resolutions[self.leader], 8 * rounding(lowest))
-        return cost < lowest - jnp.nan_to_num(slack, posinf=0)
-
-    def has_distant_rival(self, space: Space) -> Array:
-        """Whether the second best optimum lies far from the best, which suggests another funnel."""
-        rivals = jnp.where((self.descents > 0) & (jnp.arange(KEPT) != self.leader), self.costs, jnp.inf)
-        apart = _distances(self.genomes[jnp.argmin(rivals)], self.genomes[self.leader], space)
-        return (jnp.min(rivals) < jnp.inf) & (apart > _DISTANT)
-
-    def add(
-        self,
-        genome: Array,
-        cost: Array,
-        resolution: Array,
-        descended: Array,
-        space: Space,
-        blur: Array,
-        confirms: Any = False,
-    ) -> "Optima":
-        """Record where a restart ended.
-
-        `blur` is the distance within which noise hides the position of an optimum. `confirms` says that the
-        restart was stopped early because it was converging to the best value.
-        """
-        gaps = jnp.where(self.costs == cost, 0, jnp.abs(self.costs - cost))
-        # Compare at the resolution of the higher value, since that restart may have stopped short.
-        unresolved = jnp.nan_to_num(jnp.where(cost < self.costs, self.resolutions, resolution), posinf=0)
-        same = (self.hits > 0) & (gaps <= jnp.maximum(AGREEING_RESOLUTIONS * unresolved, 8 * rounding(cost)))
-        same |= confirms & (jnp.arange(KEPT) == self.leader)
-        known, worst = (
-            jnp.any(same),
-            jnp.argmax(jnp.where(self.hits > 0, jnp.nan_to_num(self.costs), jnp.inf)),
-        )
-        slot = jnp.where(known, jnp.argmin(jnp.where(same, self.costs, jnp.inf)), worst)
-        here = (jnp.arange(KEPT) == slot) & (known | (self.hits == 0) | (cost < self.costs))
-        moved = _distances(self.genomes, genome, space) > jnp.clip(blur, _NEARBY, _DISTANT)
-        better = here & (~known | (cost < self.costs))
-
-        def counted(counts: Array, increment: Any) -> Array:
-            return jnp.where(here, counts * known + increment, counts)
-
-        return Optima(
-            genomes=select(better[:, None], genome, self.genomes),
-            costs=select(better, cost, self.costs),
-            resolutions=select(better, resolution, self.resolutions),
-            hits=counted(self.hits, 1),
-            descents=counted(self.descents, descended),
-            nearby=counted(self.nearby, descended & ~(known & moved)),
-        )
-
-
-def _distances(genomes: Array, genome: Array, space: Space) -> Array:
-    """The largest difference in any real gene."""
-    return jnp.max(jnp.where(space.levels == 0, jnp.abs(genomes - genome), 0), axis=-1)
+def risk_in_words(risk: float) -> str:
+    if risk == 0:
+        return "none; no other point is left"
+    if not risk < 1:
+        return "high or unknown; no finished restart supports this point" if risk == 1 else "not stored"
+    chance = f"about 1 in {float(f'{1 / risk:.2g}'):,.0f}" if risk < 0.3 else f"about {min(risk, 0.9):.0%}"
+    return f"{chance} that a clearly better optimum exists"

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga.algorithms.evidence import KEPT, Evidence, Optima
+from jaxga.algorithms.evidence import Evidence
+from jaxga.algorithms.optima import KEPT, Optima, Places
 from jaxga.algorithms.restart_loop import Keys, LoopState, Restart, RestartLoop
-from jaxga.checks import check_count, check_instance, check_number
+from jaxga.checks import check_count, check_instance, check_number, check_risk
 from jaxga.core.algorithm import BETWEEN, Algorithm
 from jaxga.core.evaluator import Best, Evaluator, Tally
 from jaxga.core.lockstep import only_if
@@ -17,10 +18,11 @@ from jaxga.core.observation import rounding
 from jaxga.core.population import Population
 from jaxga.core.request import Outcome, Request
 from jaxga.core.rule import initial_state
-from jaxga.pytree import Count, Scalar, select
+from jaxga.pytree import Count, Scalar, added_number, select
 from jaxga.spaces import Space
 from jaxga.spaces.discrete import ranks
 from jaxga.stop import Agreement, Observation, Rule
+from jaxga.stop.risk import estimated_risk
 
 # With noise, restarts in the same basin can differ by up to this fraction of their total improvement. That
 # holds even if the noise is only a fifth as large.
@@ -48,7 +50,7 @@ class RestartsState(LoopState):
     completed: Array
     growth: Array  # how many times the algorithm has been asked for a larger population
     rugged: Array  # the algorithm has seen other basins, even if no restart has ended in one
-    distant_rival: Array
+    places: Places
     # Whether this step evaluates the restart's best point again. None if the algorithm measures noise itself.
     retesting: Array | None
 
@@ -63,11 +65,13 @@ class Restarts(RestartLoop):
             a typical initial point. It is not used if the algorithm reports the resolution of its value.
             After a near miss the best point is evaluated again, and restarts need only agree within any noise
             that this shows.
+        risk: The accepted chance that a claim of success is false, under the default stopping rule.
     """
 
     until: Rule | None = None
     confirmations: Count = 1
     tolerance: Scalar = 1e-6
+    risk: Scalar | None = added_number()
 
     def __post_init__(self) -> None:
         check_instance("algorithm", self.algorithm, Algorithm, "jaxga.algorithms.GA()")
@@ -75,6 +79,7 @@ class Restarts(RestartLoop):
             check_instance("until", self.until, Rule, "jaxga.stop.Stall(50)")
         check_count("confirmations", self.confirmations)
         check_number("tolerance", self.tolerance, low=0)
+        check_risk(self.risk)
 
     def specialize(self, evaluator: Evaluator) -> Self:
         algorithm = self.algorithm.specialize(evaluator)
@@ -87,7 +92,7 @@ class Restarts(RestartLoop):
         return self.until
 
     def default_stop(self) -> Rule:
-        return Agreement(self.confirmations)
+        return Agreement(self.confirmations, risk=self.risk)
 
     def block_size(self, space: Space) -> int | None:
         return None if self._until.samples else self.algorithm.block_size(space)
@@ -114,13 +119,14 @@ class Restarts(RestartLoop):
         measured = {name: jnp.maximum(reported[name], stated) for name in reported.keys() & {"unresolved"}}
         return {
             **measured,
+            "restarts": state.completed,
             "agreeing": optima.descents[leader] * standing,
             "agreeing_nearby": optima.nearby[leader] * standing,
             "dissenting": state.completed - optima.hits[leader],
             "seen_once": state.completed - jnp.sum(jnp.where(optima.hits > 1, optima.hits, 0)),
             "rugged": state.rugged,
-            **{name: reported[name] for name in ("descents_pay", "pinned", "exhausted") if name in reported},
-            "distant_rival": state.distant_rival,
+            "unscanned": jnp.logical_not(reported.get("scanned", False)),
+            **{name: reported[name] for name in reported.keys() & {"exhausted"}},
             "on_plateau": standing & (2 * optima.descents[leader] < optima.hits[leader]),
         }
 
@@ -128,7 +134,7 @@ class Restarts(RestartLoop):
         restart, none = self._new_restart(self.algorithm.init(key, space), space), jnp.int32(0)
         no = jnp.bool_(False)
         retesting = None if "resolution" in self.algorithm.signals(restart.algorithm) else no
-        return RestartsState(restart, no, Optima.empty(space), none, none, no, no, retesting)
+        return RestartsState(restart, no, Optima.empty(space), none, none, no, Places.empty(space), retesting)
 
     @property
     def proposes(self) -> bool:
@@ -244,15 +250,15 @@ class Restarts(RestartLoop):
     ) -> RestartsState:
         """Add the restart to the evidence if its rule has fired. `again` is the cost from any retest."""
         restart, due = state.restart, evaluator.allows(BETWEEN, fired & tally.active & ~tally.halted)
-        found = (state.optima, state.growth, state.distant_rival, state.retesting)
-        optima, growth, distant_rival, retesting = only_if(
+        found = (state.optima, state.growth, state.places, state.retesting)
+        optima, growth, places, retesting = only_if(
             due, lambda found: self._conclude(found, restart, again, evaluator), found
         )
         concluded = due if retesting is None else due & ~retesting
         rugged = state.rugged | self.algorithm.signals(restart.algorithm).get("rugged", False)
         restart = restart.replace(best=tally.best.replace(constraints=None))
         completed, ended = state.completed + concluded, state.ended | concluded
-        return RestartsState(restart, ended, optima, completed, growth, rugged, distant_rival, retesting)
+        return RestartsState(restart, ended, optima, completed, growth, rugged, places, retesting)
 
     def _end_of(self, restart: WatchedRestart) -> tuple[Array, Array]:
         """The genome at which a restart has ended, and its cost."""
@@ -280,18 +286,13 @@ class Restarts(RestartLoop):
         return jnp.concatenate([found, current])
 
     def report(self, state: RestartsState, evaluator: Evaluator) -> dict[str, Any]:
-        optima = state.optima
-        optima = jax.tree.map(lambda rows: rows[jnp.argsort(optima.costs)], optima)
-        feasible = evaluator.is_feasible(optima.costs)
-        evidence = Evidence(
-            epochs=state.completed,
-            agreeing=self.signals(state)["agreeing"] * feasible[0],
-            x=jax.vmap(evaluator.space.decode)(optima.genomes),
-            fun=evaluator.sign * jnp.where(feasible, optima.costs, jnp.inf),
-            hits=optima.hits * feasible,
-        )
+        by_value, own = state.optima.reported(evaluator), self.signals(state)
+        own["agreeing"] *= by_value.hits[0] > 0  # or the best value is infeasible
+        chance = estimated_risk(own, evaluator.space.size).astype(evaluator.space.dtype)
+        evidence = Evidence(state.completed, own["agreeing"], by_value.x, by_value.fun, by_value.hits, chance)
         signals = self.algorithm.signals(state.restart.algorithm)
-        return {"evidence": evidence} | {name: signals[name] for name in signals.keys() & {"noise"}}
+        noise = {name: signals[name] for name in signals.keys() & {"noise"}}
+        return {"evidence": evidence, "optima": state.places.reported(evaluator), **noise}
 
     def _observe(
         self, inner: Any, best: Best, generation: Array, evaluations: Array, sign: int
@@ -315,7 +316,7 @@ class Restarts(RestartLoop):
     def _conclude(
         self, found: Any, restart: WatchedRestart, again: Array | None, evaluator: Evaluator
     ) -> Any:
-        before, growth, _, retesting = found
+        before, growth, places, retesting = found
         reported, (genome, cost) = self.algorithm.signals(restart.algorithm), self._end_of(restart)
         descent = jnp.where(evaluator.is_feasible(restart.typical), restart.typical - cost, 0)
         resolution, blur = reported.get("resolution", self.tolerance * descent), jnp.zeros_like(cost)
@@ -324,20 +325,28 @@ class Restarts(RestartLoop):
             assert again is not None
             luck = jnp.where(retesting & evaluator.is_feasible(again), jnp.abs(again - cost), 0)
             resolution = jnp.maximum(resolution, luck / _LUCK_PER_RESOLUTION)
-            before = before.replace(resolutions=jnp.maximum(before.resolutions, luck / _LUCK_PER_RESOLUTION))
+            before, places = (
+                each.replace(resolutions=jnp.maximum(each.resolutions, luck / _LUCK_PER_RESOLUTION))
+                for each in (before, places)
+            )
             blur = jnp.sqrt(jnp.where(descent > 0, luck / descent, 0))  # the part of a basin that noise hides
         descended = reported.get("descended", cost < restart.typical - rounding(restart.typical))
-        optima = before.add(
-            genome, cost, resolution, descended, evaluator.space, blur, reported.get("confirms", False)
-        )
+        space, confirms = evaluator.space, reported.get("confirms", False)
+        optima = before.add(genome, cost, resolution, descended, space, blur, confirms)
         # Ending on a plateau is no reason for a larger population. Neither is finding a new best value, or
         # reaching the best point again: the size that found it is the likeliest to find it again.
         new_best = (cost < jnp.min(before.costs)) & (optima.hits[optima.leader] == 1)
         at_best = new_best | (optima.nearby[optima.leader] > before.nearby[before.leader])
+        has_hit = optima.hits[optima.leader] > before.hits[before.leader]
+        # If several restarts have all reached one value at different points, the minimum is not unique. The
+        # smallest population then does best, since it stays near its random start.
+        is_shared = has_hit & ~at_best & (optima.hits[optima.leader] == jnp.sum(optima.hits))
+        is_shared &= optima.hits[optima.leader] > FIRST_REPEATED_GROWTH
         if evaluator.constraints is not None:  # local searches find the optimum, and populations cost most
-            at_best |= optima.hits[optima.leader] > before.hits[before.leader]
+            at_best |= has_hit
         growth += descended & ~(at_best & (growth >= FIRST_REPEATED_GROWTH))
-        concluded = (optima, growth, optima.has_distant_rival(evaluator.space))
+        growth *= ~(is_shared & descended)
+        concluded = (optima, growth, places.add(genome, cost, resolution, space, blur, confirms))
         if retesting is None:
             return *concluded, None
         missed = optima.hits[optima.leader] <= before.hits[before.leader]

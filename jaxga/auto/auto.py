@@ -21,7 +21,6 @@ from jaxga.auto.front.phases import FrontPhases
 from jaxga.auto.front.restarts import FrontRestarts
 from jaxga.auto.front.scalarised import starting_at
 from jaxga.auto.guess import Guess
-from jaxga.auto.hop import Hop
 from jaxga.auto.kick import Kick
 from jaxga.auto.multistart import Multistart
 from jaxga.auto.neighbour import Neighbour
@@ -34,7 +33,7 @@ from jaxga.auto.roam import Roam
 from jaxga.auto.scan import Scan, WideScan
 from jaxga.auto.stage import Stage
 from jaxga.auto.sweep import Sweep
-from jaxga.checks import MAX_COUNT, MAX_WORKERS, check_count, check_size
+from jaxga.checks import MAX_COUNT, MAX_WORKERS, check_count, check_risk, check_size
 from jaxga.core.algorithm import Algorithm
 from jaxga.core.evaluator import MANY_GENES, Evaluator
 from jaxga.core.method import Method
@@ -43,9 +42,10 @@ from jaxga.local.lbfgs import FullMemoryBFGS
 from jaxga.local.levenberg_marquardt import LevenbergMarquardt
 from jaxga.moves import Repertoire
 from jaxga.operators import Elitist
-from jaxga.pytree import Count, static
+from jaxga.pytree import Count, Scalar, added_number, static
 from jaxga.spaces import Space
 from jaxga.stop import Converged
+from jaxga.stop.agreement import FrontAgreement
 
 # The steps per gene after which the first population hands over to a local search, to SQP, or to annealing.
 # The last number applies where it must follow the boundary of a feasible region without SQP.
@@ -83,6 +83,8 @@ class Auto(Algorithm):
     Attributes:
         confirmations: How many further restarts must end at the best value. A larger number costs more
             evaluations, and claims success falsely less often.
+        risk: The accepted chance that a claim of success is false; 0.03 by default. The search goes on until
+            `result.evidence.risk` is below it.
         workers: How many points can be evaluated at once. A larger number takes fewer rounds of evaluations,
             but more evaluations in total.
         wide: Spend many evaluations to save steps, as suits an accelerator. By default a single run does so
@@ -90,11 +92,13 @@ class Auto(Algorithm):
     """
 
     confirmations: Count = 1
+    risk: Scalar | None = added_number()
     workers: int = static(default=1, kw_only=True)
     wide: bool | None = static(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         check_count("confirmations", self.confirmations)
+        check_risk(self.risk)
         check_size("workers", self.workers, high=MAX_WORKERS)
         if not isinstance(self.wide, bool | None):
             raise TypeError(f"wide must be True, False or None, got {self.wide!r}")
@@ -104,12 +108,11 @@ class Auto(Algorithm):
     def specialize(self, evaluator: Evaluator) -> Algorithm:
         space, workers = evaluator.space, _WIDE_MEMBERS if self.wide else self.workers
         if evaluator.objectives:
+            FrontAgreement(risk=self.risk)  # which refuses any
             phases = FrontPhases.of(_scalarised_recipe(evaluator), workers, evaluator)
             return FrontRestarts(phases, self.confirmations)
         if _follows_mean(evaluator):
-            return Restarts(
-                _for_noise(space, workers), Resolved(_QUIET_ROUNDS), self.confirmations
-            ).specialize(evaluator)
+            return self._restarts(_for_noise(space, workers), evaluator, until=Resolved(_QUIET_ROUNDS))
         if evaluator.shares_noise:  # a block that is split or joined with others would lose its common key
             return self.replace(wide=False, workers=1)._in_stages(evaluator, 1)
         return self._in_stages(evaluator, workers)
@@ -124,20 +127,20 @@ class Auto(Algorithm):
         if space.size > MAX_GENES and not _is_large(evaluator):
             members = workers * -(-GA().population // workers)
             ga = GA(members, polish=_gradient_descent(evaluator))
-            return Restarts(ga, confirmations=self.confirmations).specialize(evaluator)
+            return self._restarts(ga, evaluator)
         if space.size > MAX_GENES:  # restarts side by side would each hold many copies of so large a point
-            stages = recipe(evaluator, population=workers)
-            return Restarts(stages, confirmations=self.confirmations).specialize(evaluator)
-        # With discrete genes, two restarts agree on a local optimum more easily.
-        confirmations = self.confirmations + (not space.is_real)
+            return self._restarts(recipe(evaluator, population=workers), evaluator)
         stages = recipe(evaluator, workers, bool(self.wide))
         if self.wide:
-            return WideRestarts(stages, confirmations=confirmations).specialize(evaluator)
+            return self._restarts(stages, evaluator, WideRestarts)
         if workers > 1:
-            return ParallelRestarts(stages, confirmations=confirmations, workers=workers).specialize(
-                evaluator
-            )
-        return Restarts(stages, confirmations=confirmations).specialize(evaluator)
+            return self._restarts(stages, evaluator, ParallelRestarts, workers=workers)
+        return self._restarts(stages, evaluator)
+
+    def _restarts(
+        self, inner: Algorithm, evaluator: Evaluator, kind: type = Restarts, **options: Any
+    ) -> Algorithm:
+        return kind(inner, confirmations=self.confirmations, risk=self.risk, **options).specialize(evaluator)
 
 
 def _is_plain(evaluator: Evaluator) -> bool:
@@ -175,12 +178,18 @@ def is_wide_in(settings: dict[str, str]) -> bool:
     return settings.get("algorithm") == WideRestarts.__name__ or str(_WIDE_MEMBERS) in widths
 
 
-def recipe(evaluator: Evaluator, workers: int = 1, wide_lines: bool = False, population: int = 1) -> Stages:
+def recipe(
+    evaluator: Evaluator,
+    workers: int = 1,
+    wide_lines: bool = False,
+    population: int = 1,
+    is_front: bool = False,
+) -> Stages:
     """The stages for a problem, in their order of precedence.
 
     A step has about as many points as there are `workers`, where they do not depend on one another's values.
     With `wide_lines`, a line search that has autodiff makes all its trials in one step. `population` is like
-    `workers`, for `ES` alone.
+    `workers`, for `ES` alone. `is_front` says that the problem is that of one point of a front.
     """
     space, constrained = evaluator.space, evaluator.constraints is not None
     size, kinds, descent = space.size, set(space.kinds), _exact_descent(evaluator)
@@ -261,22 +270,23 @@ def recipe(evaluator: Evaluator, workers: int = 1, wide_lines: bool = False, pop
         )
     if uses_sqp:
         stages["cliff"] = Cliff()
-    if plain and is_boxed:
-        stages["hop"] = Hop(expensive=descent is None)
     if discrete:
         steps = -(-Repertoire.neighbours(space) // members)
         stages["anneal"] = Anneal(0 if "real" in kinds else _WALK * steps, 1 + _PATIENCE * steps, members)
     if discrete and uses_sqp:
         stages["neighbour"] = Neighbour()
+    # Wide steps make a population's evaluations cheap in steps, but not those of a local search.
+    multistart = Multistart(
+        thrift=blocks**-0.5, has_log_scale=plain and is_boxed and not is_front, expensive=descent is None
+    )
+    opens_locally = fitted or (space.is_real and (expensive or uses_sqp))
     if fitted:
-        stages["multistart"] = Multistart(quota=_FIT_STARTS)
-    elif space.is_real and (expensive or uses_sqp):
-        # Wide steps make a population's evaluations cheap in steps, but not those of a local search.
-        thrift = blocks**-0.5
-        stages["multistart"] = (
-            Multistart(_SQP_STARTS, thrift=thrift) if uses_sqp else Multistart(thrift=thrift)
-        )
+        stages["multistart"] = multistart.replace(quota=_FIT_STARTS)
+    elif opens_locally:
+        stages["multistart"] = multistart.replace(unimodal_starts=_SQP_STARTS) if uses_sqp else multistart
         stages["kick"] = Kick()
+    elif multistart.has_log_scale:
+        stages["multistart"] = multistart
 
     # About twice what CMA needs to learn the shape of an ill-conditioned basin and reach its minimum.
     budget = (100 * size**2 + 1000 * size) * (
@@ -286,13 +296,14 @@ def recipe(evaluator: Evaluator, workers: int = 1, wide_lines: bool = False, pop
     opening_stages = ["converge"] * cma_opens + ["de", "ga"]
     if fitted:  # local searches find the optimum, and populations check it
         opening_stages = ["multistart", "de", "multistart", "converge"]
-    late = {"retest", "hop", "cliff", "kick"}
-    if "multistart" in stages:
+    late = {"retest", "cliff", "kick"}
+    if opens_locally:
         late |= {"de", "converge"}
     elif evaluator.is_costly and not space.is_real:  # a host search compiles its two programs side by side
         late |= {"converge", "anneal", "sqp"}
+    first_opening = "guess" if "guess" in stages else "surrogate"
     return Stages.of(
-        stages, opening_stages, budget, "multistart", "guess" if "guess" in stages else "surrogate", late
+        stages, opening_stages, budget, "multistart" if opens_locally else None, first_opening, late
     )
 
 
@@ -306,7 +317,7 @@ def _scalarised_recipe(evaluator: Evaluator) -> Stages:
         )
     guided = evaluator.replace(space=starting_at(space, np.zeros(space.size)))
     # A small space is enumerated once for the whole front. The rare stages are not worth their compile time.
-    return recipe(guided).without("exhaust", "hop", "cliff", "probe", "surrogate")
+    return recipe(guided, is_front=True).without("exhaust", "cliff", "probe", "surrogate")
 
 
 def _exact_descent(evaluator: Evaluator) -> LocalSearch | None:

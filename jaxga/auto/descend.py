@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga.algorithms.evidence import AGREEING_RESOLUTIONS
+from jaxga.algorithms.optima import AGREEING_RESOLUTIONS
 from jaxga.auto.findings import CLOSE, Findings
 from jaxga.auto.stage import Stage
 from jaxga.core.evaluator import Best, Evaluator, Tally

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga.algorithms.evidence import AGREEING_RESOLUTIONS
+from jaxga.algorithms.optima import AGREEING_RESOLUTIONS
 from jaxga.core import ranking
 from jaxga.core.evaluator import Best
 from jaxga.core.observation import rounding
@@ -44,7 +44,6 @@ class Findings(Module):
     resolution: Array  # values closer than this belong to the same optimum
     smooth: Array  # the result is known to be a smooth local minimum
     confirms: Array  # the restart was stopped early, because it was converging to the earlier best
-    at_bound: Array  # the result is at a bound, in a basin with strongly correlated genes
     noisy: Array  # repeated evaluations of the result gave different values
     proved: Array  # every point of the space has been tried
 
@@ -66,10 +65,9 @@ class Findings(Module):
     # What passes from one restart to the next. It steers and ends a restart's work, but never supplies a
     # start point.
     earlier_best: Array  # the lowest cost at which an earlier restart ended
-    # The genome with that cost, and its flags `smooth` and `at_bound`.
+    # The genome with that cost, and its flag `smooth`.
     earlier_optimum: Array
     earlier_smooth: Array
-    earlier_at_bound: Array
     met_noise: Array
     noise: Array  # the size of undeclared noise or of steps in the values, or 0
     rugged: Array  # there are signs of other basins
@@ -80,8 +78,8 @@ class Findings(Module):
     @classmethod
     def blank(cls, genome: Array, block: int, earlier_best: Array, budget: Array) -> "Findings":
         unknown, none, no = jnp.full_like(earlier_best, jnp.inf), jnp.int32(0), jnp.bool_(False)
-        flags = "smooth confirms at_bound noisy proved stalled correlated idle reached_best"
-        flags += " earlier_smooth earlier_at_bound met_noise rugged unimodal descents_pay is_first is_probed"
+        flags = "smooth confirms noisy proved stalled correlated idle reached_best"
+        flags += " earlier_smooth met_noise rugged unimodal descents_pay is_first is_probed"
         return cls(
             **dict.fromkeys(flags.split(), no),
             **dict.fromkeys(["cost", "resolution", "scale", "width"], unknown),
@@ -104,8 +102,9 @@ class Findings(Module):
         )
         return self.replace(
             earlier_optimum=jnp.where(last.cost <= last.earlier_best, last.optimum, last.earlier_optimum),
-            earlier_smooth=last.of_the_best(last.smooth, last.earlier_smooth),
-            earlier_at_bound=last.of_the_best(last.at_bound, last.earlier_at_bound),
+            earlier_smooth=jnp.where(
+                last.improves, last.smooth, last.earlier_smooth | (last.agrees & last.smooth)
+            ),
             met_noise=last.met_noise | last.noisy,
             noise=jnp.where(last.noise > 0, last.noise, self.noise),
             rugged=last.rugged | last.differs,
@@ -119,7 +118,7 @@ class Findings(Module):
 
         `superseded` says that the earlier best has just improved, so this restart no longer confirms it.
         """
-        names = ("earlier_best", "earlier_optimum", "earlier_smooth", "earlier_at_bound", "unimodal_restarts")
+        names = ("earlier_best", "earlier_optimum", "earlier_smooth", "unimodal_restarts")
         copied = {name: getattr(shared, name) for name in names}
         signs = {
             name: getattr(shared, name) | getattr(self, name)
@@ -139,7 +138,6 @@ class Findings(Module):
             cost=best.cost,
             resolution=jnp.maximum(jnp.where(outdated, 0, self.resolution), rounding(best.cost)),
             smooth=self.smooth & ~self.is_beaten_by(best.cost),
-            at_bound=self.at_bound & ~self.is_beaten_by(best.cost),
             confirms=self.confirms & (best.cost >= self.earlier_best),
         )
 
@@ -159,10 +157,6 @@ class Findings(Module):
             jnp.asarray(multimodal),
         )
         return self.replace(start_point=select(when & (cost < jnp.inf), start_point, self.start_point))
-
-    def of_the_best(self, own: Array, earlier: Array) -> Array:
-        """A flag of the best value so far, given that flag for this restart and for the earlier best."""
-        return jnp.where(self.improves, own, earlier | (self.agrees & own))
 
     def is_beaten_by(self, cost: Array) -> Array:
         return cost < self.cost - jnp.nan_to_num(self.resolution, posinf=0)

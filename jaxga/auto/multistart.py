@@ -5,12 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxga.auto import log_scale
 from jaxga.auto.findings import WIDE, Findings
 from jaxga.auto.stage import Stage
 from jaxga.core.evaluator import Best, Evaluator, Tally
 from jaxga.core.population import Population
 from jaxga.core.request import Outcome, Request
-from jaxga.pytree import Count, Module, Scalar, select
+from jaxga.pytree import Count, Module, Scalar, select, static
 from jaxga.spaces import Space
 from jaxga.stop.converged import spread_of
 
@@ -23,40 +24,73 @@ _MOST_INFEASIBLE_STARTS = 10  # starts that reach no feasible point, before a po
 # random starts have succeeded on this problem.
 _SHARE, _EARNED_SHARE = 0.1, 1.0
 _QUOTA_GROWTH = 3.0  # the same as the growth of the populations
+# The points among which a distant start is chosen, as a fraction of the restart's earlier evaluations.
+_SAMPLE_SHARE, _MOST_BLOCKS_PER_GENE = 0.05, 4
+_FEW_LOG_STARTS, _MOST_LOG_STARTS = 3, 8
 
 
 class MultistartState(Module):
     starts: Array
+    log_starts: Array  # these are not counted among the `starts`
+    is_logarithmic: Array
     growth: Array
     before: Array  # the restart's evaluation count at the first random start
     start_point: Array  # the number of this stage's last start point
+    blocks: Array  # how many more are drawn after the next one
+    chosen: Population
+    score: Array  # of the chosen point; lower is better
+    has_chosen: Array
     done: Array
 
 
 class Multistart(Stage):
-    """Chooses a start point from a block of random points. It can open a restart.
+    """Chooses a start point among random points. It can open a restart.
+
+    If a variable has run to a bound or has no effect, the box may be far too wide. The first points are then
+    drawn on a logarithmic scale.
 
     Attributes:
         unimodal_starts: The number of local searches in a restart without a population.
         quota: For very cheap local searches. If it is given, each of the smallest restarts makes exactly this
             many instead.
         thrift: A factor on the evaluations that it may spend among many basins.
+        has_log_scale: Whether it may draw on that scale. Constraints often put the optimum at a bound.
+        expensive: Refining a start point is expensive, so accept a minimum at a bound if its basin is simple.
     """
 
     unimodal_starts: Count = _UNIMODAL_STARTS
     quota: Count | None = None
     thrift: Scalar = 1.0
+    has_log_scale: bool = static(default=False)
+    expensive: bool = static(default=False)
 
     def init(self, key: Array, space: Space, growth: Array, earlier_best: Array) -> MultistartState:
+        none, no, zero = jnp.int32(0), jnp.bool_(False), jnp.zeros_like(earlier_best)
+        chosen = Population(jnp.zeros(space.size, space.dtype), zero)
         return MultistartState(
-            jnp.int32(0), growth.astype(np.int32), jnp.int32(0), jnp.int32(0), jnp.bool_(False)
+            none, none, no, growth.astype(np.int32), none, none, none, chosen, zero, no, no
         )
 
     def is_due(self, state: MultistartState, findings: Findings, evaluator: Evaluator) -> Array:
+        wanted = self._wants_log_scale(state, findings, evaluator) | self._wants_start(
+            state, findings, evaluator
+        )
+        return wanted & ~findings.noisy
+
+    def _wants_log_scale(self, state: MultistartState, findings: Findings, evaluator: Evaluator) -> Array:
+        if not self.has_log_scale:
+            return jnp.bool_(False)
+        at_bounds = log_scale.is_partly_at_bounds(findings.optimum, evaluator.space)
+        if not self.expensive:
+            return (at_bounds | findings.idle) & (state.log_starts < _MOST_LOG_STARTS)
+        doubted = findings.rugged | findings.differs | findings.idle
+        allowed = jnp.where(doubted, _MOST_LOG_STARTS, _FEW_LOG_STARTS * findings.correlated)
+        return at_bounds & (state.log_starts < allowed)
+
+    def _wants_start(self, state: MultistartState, findings: Findings, evaluator: Evaluator) -> Array:
         if self.quota is not None:
-            quota = self.quota * _QUOTA_GROWTH ** jnp.minimum(state.growth, 20)
-            return (state.starts < quota) & ~findings.noisy
-        before = jnp.where(state.starts > 0, state.before, findings.spent)
+            return state.starts < self.quota * _QUOTA_GROWTH ** jnp.minimum(state.growth, 20)
+        before = _before(state, findings)
         share = self.thrift * jnp.where(_pays(state, findings), _EARNED_SHARE, _SHARE)
         affordable = findings.spent - before < share * before
         unopposed = (
@@ -69,16 +103,30 @@ class Multistart(Stage):
             & ~evaluator.is_feasible(findings.cost)
             & (state.starts < _MOST_INFEASIBLE_STARTS)
         )
-        return (seeking | unopposed | (findings.suspects_other_basins & affordable)) & ~findings.noisy
+        # Populations all prefer the widest funnel, so their agreement alone says little about a narrower one.
+        untested = findings.agrees & (state.starts == 0)
+        return seeking | unopposed | untested | (findings.suspects_other_basins & affordable)
 
     def begin(self, state: MultistartState, findings: Findings, evaluator: Evaluator) -> MultistartState:
-        before = jnp.where(state.starts > 0, state.before, findings.spent)
-        return state.replace(before=before, done=jnp.bool_(False))
+        before, no = _before(state, findings), jnp.bool_(False)
+        state = state.replace(is_logarithmic=self._wants_log_scale(state, findings, evaluator))
+        blocks = jnp.minimum(
+            (self.thrift * _SAMPLE_SHARE * before / findings.members.size).astype(np.int32),
+            _MOST_BLOCKS_PER_GENE * evaluator.space.size,
+        )
+        blocks *= _seeks_distance(state, findings, evaluator)
+        return state.replace(before=before, blocks=blocks, has_chosen=no, done=no)
 
     def propose(
         self, state: MultistartState, findings: Findings, tally: Tally, key: Array, evaluator: Evaluator
     ) -> Request:
-        return Request(jax.random.uniform(key, findings.members.genomes.shape, evaluator.space.dtype))
+        space = evaluator.space
+        uniform = jax.random.uniform(key, findings.members.genomes.shape, space.dtype)
+        if not self.has_log_scale:
+            return Request(uniform)
+        # Every fourth start ignores zero, in case the answer is near the bounds after all.
+        drawn = log_scale.draw(key, findings.optimum, len(uniform), space, state.log_starts % 4 > 0)
+        return Request(jnp.where(state.is_logarithmic, drawn, uniform))
 
     def update(
         self,
@@ -89,32 +137,61 @@ class Multistart(Stage):
         tally: Tally,
         evaluator: Evaluator,
     ) -> tuple[MultistartState, Findings]:
-        state = state.replace(starts=state.starts + 1, done=jnp.bool_(True))
-        return state, findings.replace(members=Population(request.genomes, outcome.costs))
+        members, leading = Population(request.genomes, outcome.costs), findings.cost < findings.earlier_best
+        lowest, place = select(
+            leading, (findings.cost, findings.optimum), (findings.earlier_best, findings.earlier_optimum)
+        )
+        squares = jnp.where(members.costs > lowest, jnp.sum((members.genomes - place) ** 2, axis=1), 1)
+        seeks = _seeks_distance(state, findings, evaluator) & (lowest < jnp.inf)
+        scores = jnp.where(seeks, (members.costs - lowest) / squares, members.costs)
+        chosen, score = select(
+            state.has_chosen & (state.score <= jnp.min(scores)),
+            (state.chosen, state.score),
+            (members.take(jnp.argmin(scores)), jnp.min(scores)),
+        )
+        state = state.replace(
+            blocks=state.blocks - 1,
+            chosen=chosen,
+            score=score,
+            has_chosen=jnp.bool_(True),
+            done=state.blocks <= 0,
+        )
+        return state, findings.replace(members=members)
 
     def conclude(
         self, state: MultistartState, findings: Findings, best: Best, evaluator: Evaluator
     ) -> tuple[MultistartState, Findings]:
-        members, leading = findings.members, findings.cost < findings.earlier_best
-        lowest, place = select(
-            leading, (findings.cost, findings.optimum), (findings.earlier_best, findings.earlier_optimum)
-        )
-        # The lowest point usually leads to the widest basin again. A point that is low although it is far
-        # from the best known point suggests another basin. So these two choices alternate.
-        steepness = (members.costs - lowest) / jnp.sum((members.genomes - place) ** 2, axis=1)
-        at_once = findings.unimodal & (evaluator.constraints is None)  # the first local search can end early
-        seeking = (jnp.min(members.costs) > lowest) & (at_once | (state.starts % 2 == 0))
-        start = members.take(jnp.argmin(jnp.where(seeking, steepness, members.costs)))
-
-        spread = spread_of(members.costs, jnp.min(members.costs))
+        space, costs, start = evaluator.space, findings.members.costs, state.chosen
+        spread = spread_of(costs, jnp.min(costs))
         scale = jnp.where((findings.scale == jnp.inf) & (spread > 0), spread, findings.scale)
         findings = findings.replace(
             scale=scale, descents_pay=_pays(state, findings), reached_best=jnp.bool_(False)
         )
-        findings = findings.with_best(best).with_start_point(
-            start.genomes, start.costs, WIDE, evaluator.space
-        )
-        return state.replace(start_point=findings.start_point.number), findings
+        if self.expensive:  # a variable that has switched another off creates a wide, worse basin
+            is_off = state.is_logarithmic & findings.idle
+            findings = findings.replace(rugged=findings.rugged | is_off, unimodal=findings.unimodal & ~is_off)
+        spans = jnp.where(state.is_logarithmic, log_scale.spans(start.genomes, space), WIDE)
+        findings = findings.with_best(best).with_start_point(start.genomes, start.costs, spans, space)
+        return state.replace(
+            starts=state.starts + ~state.is_logarithmic,
+            log_starts=state.log_starts + state.is_logarithmic,
+            start_point=findings.start_point.number * ~state.is_logarithmic,
+        ), findings
+
+
+def _before(state: MultistartState, findings: Findings) -> Array:
+    return jnp.where(state.starts > 0, state.before, findings.spent)
+
+
+def _seeks_distance(state: MultistartState, findings: Findings, evaluator: Evaluator) -> Array:
+    """Whether to choose the point that is lowest for its distance from the best known one.
+
+    Such a point suggests another basin, whereas the lowest point of all usually leads to the widest basin
+    again. The two choices alternate.
+    """
+    at_once = findings.unimodal & (evaluator.constraints is None)  # the first local search can end early
+    is_after_population = _before(state, findings) > 0
+    return (at_once | ((state.starts % 2 == 0) == is_after_population)) & ~state.is_logarithmic
 
 
 def _pays(state: MultistartState, findings: Findings) -> Array:

@@ -152,13 +152,13 @@ class Stages(Method):
         return state.findings.part(lambda findings: findings.members)
 
     def signals(self, state: StagesState) -> dict[str, Array]:
-        shown: tuple[str, ...] = ("optimum", "cost", "resolution", "rugged", "confirms", "descents_pay")
+        shown: tuple[str, ...] = ("optimum", "cost", "resolution", "rugged", "confirms")
         findings = state.findings.unpacked()
         shown += ("noise",) * ("probe" in self.names)
         return {name: getattr(findings, name) for name in shown} | {
             "finished": state.finished,
             "exhausted": findings.proved,
-            "pinned": findings.of_the_best(findings.at_bound, findings.earlier_at_bound),
+            "scanned": jnp.bool_("scan" in self.names and "ga" not in self.names),  # discrete genes are not
         }
 
     def pending_tasks(self, state: StagesState) -> Array:

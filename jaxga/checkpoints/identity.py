@@ -11,6 +11,7 @@ import numpy as np
 from jaxga.checkpoints import fingerprint
 from jaxga.checkpoints.archive import Archive
 from jaxga.checkpoints.contents import SIZE, Contents
+from jaxga.checkpoints.migrations import ANY
 from jaxga.checks import is_key
 from jaxga.core.algorithm import Algorithm
 from jaxga.engine import estimate
@@ -115,7 +116,7 @@ def difference(stored: Archive, present: Archive) -> str | None:
     names = [name for name in present.settings | stored.settings if name != "args"]
     for name in names:
         there, here = (archive.settings.get(name, "absent") for archive in (stored, present))
-        if there != here:
+        if there not in (here, ANY):
             return f"{name} is {there} there and {here} here"
     # Ask/tell has neither args nor functions, so these are compared only where both sides have them.
     if len({archive.settings["args"] for archive in (stored, present) if "args" in archive.settings}) > 1:

@@ -11,11 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxga.algorithms.optima import room_for_places
 from jaxga.checkpoints.old_orders import next_round
 from jaxga.objectives.constraints import SPARE
 
 Settings = dict[str, str]
 Arrays = dict[str, np.ndarray]
+
+ANY = "not known"  # a stored setting that matches every value
 
 
 # What an older file lacks, by a pattern in its path. Only the present search knows the shapes.
@@ -27,7 +30,7 @@ _STAND_INS = {
     r"^result\.details\['noise'\]$": 0,
     r"\.first_nan$": -1,
     r"\.recorder\.moments$|^result\.history\.(mean|std|spread)$": np.nan,
-    r"'fit'\]\.(reduced_chi2|correlation)$|\['resolution'\]$": np.nan,
+    r"'fit'\]\.(reduced_chi2|correlation)$|\['resolution'\]$|\['evidence'\]\.risk$": np.nan,
     r"\.tally\.scales\.sizes$": 1,  # its costs are of constraints in their own units
     r"\.tally\.scales\.scarce$|^result\.active$|\.has_differed$": False,
     r"\.draws\.constraints$": SPARE,
@@ -244,6 +247,62 @@ def _from_version_5(settings: Settings, arrays: Arrays) -> None:
     """It lacks only a history's moments and the opening of an expensive search, which have stand-ins."""
 
 
+def _from_version_6(settings: Settings, arrays: Arrays) -> None:
+    """Optima are told apart by place too, `multistart` does the work of `hop`, and the risk is estimated."""
+    for path in [path for path in arrays if path.endswith(".distant_rival")]:
+        root = path.removesuffix("distant_rival")
+        order = np.argsort(arrays[f"{root}optima.costs"], axis=-1, kind="stable")
+        rows = room_for_places(arrays[f"{root}optima.genomes"].shape[-1])
+        for name, unused in {"genomes": 0, "costs": np.inf, "resolutions": np.inf, "hits": 0}.items():
+            old = arrays[f"{root}optima.{name}"]
+            old = np.take_along_axis(
+                old, order.reshape(order.shape + (1,) * (old.ndim - order.ndim)), order.ndim - 1
+            )
+            arrays[f"{root}places.{name}"] = _resized(old, order.ndim - 1, rows, unused)
+        _evidence_as_optima(arrays, rows, settings.get("the direction") == "maximize")
+    for path in [path for path in arrays if path.endswith(".slots['hop'].running")]:
+        own, is_hopping = path.replace("'hop'].running", "'multistart']"), arrays[path]
+        none = np.zeros_like(is_hopping, np.int32)
+        hops = arrays.get(path.replace(".running", ".state.hops"), none)
+        arrays[f"{own}.running"] = is_hopping | arrays.get(f"{own}.running", False)
+        arrays[f"{own}.state.done"] = ~is_hopping & arrays.get(f"{own}.state.done", False)
+        arrays[f"{own}.state.is_logarithmic"] = is_hopping
+        # The first of every four such starts is drawn as a hop was, so any pending trials stay the same.
+        arrays[f"{own}.state.log_starts"] = np.where(is_hopping, (hops - 1) // 4 * 4, hops).astype(np.int32)
+    _without_discrete_confirmation(settings)
+
+
+def _evidence_as_optima(arrays: Arrays, rows: int, maximize: bool) -> None:
+    """A stored result knows one point for each value."""
+    old, new = "result.details['evidence'].", "result.details['optima']."
+    for name in [
+        path.removeprefix(old) for path in arrays if re.match(rf"{re.escape(old)}(x|fun|hits)", path)
+    ]:
+        unused = (-np.inf if maximize else np.inf) if name == "fun" else 0
+        arrays[new + name] = _resized(arrays[old + name], arrays[f"{old}hits"].ndim - 1, rows, unused)
+
+
+def _resized(array: np.ndarray, axis: int, rows: int, unused: float) -> np.ndarray:
+    padding = [(0, rows * (each == axis)) for each in range(array.ndim)]
+    return np.pad(array, padding, constant_values=unused).take(range(rows), axis)
+
+
+def _without_discrete_confirmation(settings: Settings) -> None:
+    """`Auto` used to add one for discrete variables. The user may have asked for that number too."""
+    kinds = {"Integer", "Categorical", "Binary", "Permutation", "Stepped"}
+    is_discrete = any(name.startswith("bounds") and value in kinds for name, value in settings.items())
+    if (
+        is_discrete
+        and settings.get("algorithm.algorithm") == "Stages"
+        and "algorithm.confirmations" in settings
+    ):
+        raised = settings["algorithm.confirmations"]
+        settings["algorithm.confirmations"] = str(int(raised) - 1)
+        for name, value in settings.items():
+            if name.startswith("stop.") and name.endswith(".confirmations") and value == raised:
+                settings[name] = ANY
+
+
 # MIGRATIONS[n] turns version n into version n + 1.
 MIGRATIONS: dict[int, Callable[[Settings, Arrays], None]] = {
     1: _from_version_1,
@@ -251,4 +310,5 @@ MIGRATIONS: dict[int, Callable[[Settings, Arrays], None]] = {
     3: _from_version_3,
     4: _from_version_4,
     5: _from_version_5,
+    6: _from_version_6,
 }

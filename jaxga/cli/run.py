@@ -265,6 +265,8 @@ def _facts(title: str, task: tasks.Task, result: jaxga.Result, options: argparse
     runs = tables.each_front(result) if task.pareto else []
     best = runs[0] if runs else result.best
     figures = {name: getattr(best, name) for name in (*each, "message")}
+    if hasattr(result.evidence, "risk"):
+        figures["risk"], each["risk"] = best.evidence.risk, np.atleast_1d(result.evidence.risk)
     if runs:
         each |= {"fun": [run.fun for run in runs], "x": [records.rows(run.x) for run in runs]}
     return {

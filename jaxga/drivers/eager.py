@@ -45,7 +45,7 @@ def run_eagerly(
         result = jax.device_get(result)
         result = (result if batch is None else batch.arranged(result)).without_spare_room()
         if hosted or placement.float64:  # a JAX array would lose its float64 at its next use
-            result = result.replace(x=search.evaluator.space.label(result.x))
+            result = result.with_points(lambda x, _: search.evaluator.space.label(x))
         else:
             result = jax.device_put(result)
         return comparing(result, "runs" if batch is None or batch.data is None else "data sets")

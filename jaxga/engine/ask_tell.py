@@ -143,7 +143,11 @@ class AskTell(Module):
 
     def _labelled(self, holder: Any) -> Any:
         space = self.search.evaluator.space
-        return holder.replace(x=space.label(jax.device_get(holder.x))) if space.is_labelled else holder
+        if not space.is_labelled:
+            return holder
+        if isinstance(holder, Result):
+            return holder.with_points(lambda x, _: space.label(jax.device_get(x)))
+        return holder.replace(x=space.label(holder.x))
 
     @property
     def _slots(self) -> int:

@@ -4,6 +4,7 @@ import collections
 import copy
 import math
 import os
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxga.algorithms.evidence import Evidence, risk_in_words
 from jaxga.checks import is_traced
 from jaxga.core.rule import Reason
 from jaxga.engine.history import History
@@ -72,7 +74,14 @@ class Result(Module):
 
     def completed(self, skeleton: Skeleton | None) -> "Result":
         """With the parts of x0 that were not searched."""
-        return self if skeleton is None else self.changed(x=skeleton.for_rows(self.x, self._leading_axes))
+        return self if skeleton is None else self.with_points(skeleton.for_rows)
+
+    def with_points(self, change: Callable[[Any, tuple[int, ...]], Any]) -> "Result":
+        """Apply `change(points, their leading axes)` to `x` and to the points of the optima."""
+        details = dict(self.details)
+        if (optima := details.get("optima")) is not None:
+            details["optima"] = optima.replace(x=change(optima.x, np.shape(optima.hits)))
+        return self.changed(x=change(self.x, self._leading_axes), details=details)
 
     @property
     def _leading_axes(self) -> tuple[int, ...]:
@@ -97,6 +106,15 @@ class Result(Module):
     def evidence(self) -> Any:
         """What a search found in its restarts, or None."""
         return self.details.get("evidence")
+
+    @property
+    def optima(self) -> Any:
+        """The distinct local optima that restarts have reached, with `x`, `fun` and `hits`; or None."""
+        optima = self.details.get("optima")
+        if optima is None or is_traced(optima) or np.ndim(self.status):
+            return optima
+        count = np.count_nonzero(optima.hits)
+        return jax.tree.map(lambda rows: rows[:count] if hasattr(rows, "shape") else rows, optima)
 
     @property
     def fit(self) -> Any:
@@ -229,6 +247,7 @@ class Result(Module):
         rows = self._describe_point() | {"success": str(bool(self.success)), "message": self.message}
         if self.evidence is not None:
             rows["evidence"] = self.evidence.describe()
+            rows["risk"] = risk_in_words(float(self.evidence.risk))
         counts = ("nfev", *["nfail"] * bool(self.nfail), "njev", "nit")
         return rows | {name: f"{int(getattr(self, name)):,}" for name in counts}
 
@@ -251,8 +270,15 @@ class Result(Module):
             **self._describe_values(),
             "nfev": f"median {np.median(spent):,.0f}, from {spent.min():,} to {spent.max():,}",
             "success": f"{int(np.sum(np.asarray(self.success))):,} of {spent.size:,}",
+            **self._describe_risks(),
             "message": self.message,
         }
+
+    def _describe_risks(self) -> dict[str, str]:
+        if not isinstance(self.evidence, Evidence):
+            return {}
+        risks = np.asarray(self.evidence.risk)
+        return {"risk": f"median {np.median(risks):.2g}, from {risks.min():.2g} to {risks.max():.2g}"}
 
 
 def saved(figure: Any, path: str | os.PathLike[str] | None) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxga import random
+from jaxga.algorithms.evidence import Evidence
 from jaxga.checks import MAX_COUNT
 from jaxga.core.algorithm import Algorithm
 from jaxga.core.evaluator import Evaluator, Tally
@@ -433,6 +434,8 @@ def result_after(search: Search, state: State, follow_up: Any, tally: Tally) -> 
     code = jnp.where(best.violation > 0, status.INFEASIBLE, code)
     code = jnp.where(tally.halted | (state.status == status.INTERRUPTED), status.INTERRUPTED, code)
     code = jnp.where(state.running, status.RUNNING, code).astype(np.int32)
+    if isinstance(evidence := details.get("evidence"), Evidence):
+        details["evidence"] = evidence.replace(risk=status.risk_after(code, evidence.risk))
     reasons, history = status.all_reasons(search.stop), None
     if state.recorder:
         moments = moments_of(search.algorithm.members(state.algorithm), evaluator)

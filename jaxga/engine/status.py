@@ -1,5 +1,9 @@
 """The reasons for stopping that do not come from a rule, and the status codes of all reasons."""
 
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
 from jaxga.core.rule import Reason, Rule
 
 RUNNING, CAPPED, NO_FINITE_VALUE, INFEASIBLE, INTERRUPTED, FIXED, UNBOUNDED, EXHAUSTED, RAISED = range(9)
@@ -75,6 +79,14 @@ _ENDINGS = (
         STALLED_IN_NOISE,
     ),
 )
+
+
+def risk_after(code: Array, estimate: Array) -> Array:
+    """The restarts' estimate of the risk, unless the ending proves the result or puts it in doubt."""
+    is_doubted = jnp.any(
+        code == np.array([NO_FINITE_VALUE, INFEASIBLE, INCOMPLETE, RAN_AWAY, STALLED_IN_NOISE])
+    )
+    return jnp.where((code == EXHAUSTED) | (code == FIXED), 0, jnp.where(is_doubted, 1, estimate))
 
 
 def rule_reasons(rule: Rule) -> tuple[Reason, ...]:

@@ -3,58 +3,48 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 
-from jaxga.checks import check_count
+from jaxga.checks import check_count, check_risk
 from jaxga.core.observation import Observation
 from jaxga.core.rule import Reason, Rule
-from jaxga.pytree import Count
+from jaxga.pytree import Count, Scalar, added_number
 from jaxga.stop.converged import FLAT_LANDSCAPE
+from jaxga.stop.risk import DEFAULT_RISK, estimated_risk
 
 _FLAT_EVALUATIONS_PER_GENE = 2_500
-_FEW_GENES = 10  # with more variables, the volumes of basins differ by many orders of magnitude
-_MANY = 3  # values seen only once; fewer are normal, because the first small populations often miss
 
 
 class Agreement(Rule):
-    """Stop when `confirmations` more restarts have ended at the best value. It needs `Auto` or `Restarts`.
+    """Stop when restarts agree on the best value, and a better one is unlikely.
 
-    The rule asks for one extra confirmation in each of these cases:
+    It needs `Auto` or `Restarts`. A restart that ends on a plateau over most of the box confirms nothing.
 
-    - There are signs of other basins.
-    - The restarts reached the best value at different points. Local minima often come in symmetric sets.
-    - Several values were seen only once, which suggests that more are unseen (Good and Turing), and the
-      second best optimum is far from the best, so they are not just the steps of one funnel.
-
-    It asks for two extra if there are many variables and a local search from a random start found the best
-    value. The basins then form no funnel, and the few local searches so far have seen only the widest ones.
-
-    It asks for three extra if the best point is at a bound in a long, curved basin. Such a basin covers much
-    of a box that is too wide, and a variable that runs to its bound there is a sign of a local minimum.
-
-    A restart that ends on a plateau that covers most of the box confirms nothing.
+    Attributes:
+        confirmations: How many further restarts must end at the best value. All but one of them come on top
+            of those that `risk` asks for.
+        risk: The accepted chance that a claim of success is false; 0.03 by default.
     """
 
     confirmations: Count = 1
+    risk: Scalar | None = added_number()
 
     def __post_init__(self) -> None:
         check_count("confirmations", self.confirmations)
+        check_risk(self.risk)
 
     def specialize(self, algorithm: Any) -> Rule:
-        return FrontAgreement(self.confirmations) if algorithm.keeps_front else self
+        return FrontAgreement(self.confirmations, risk=self.risk) if algorithm.keeps_front else self
 
     def update(self, state: Any, seen: Observation) -> tuple[Any, Any]:
-        agreeing, nearby, dissenting = (seen.signals[name] for name in self.needs)
-        rivalled = (dissenting > 0) | seen.signals.get("rugged", False)
-        unseen = (seen.signals.get("seen_once", 0) >= _MANY) & seen.signals.get("distant_rival", False)
-        doubts: Any = sum(jnp.asarray(doubt, np.int32) for doubt in (rivalled, nearby < agreeing, unseen))
-        genes = seen.genomes.shape[1]
-        doubts += 2 * (seen.signals.get("descents_pay", False) & (genes > _FEW_GENES))
-        doubts += 3 * seen.signals.get("pinned", False)
         # Cached points do not count as evaluations, so the generations are counted too.
-        explored = jnp.maximum(seen.evaluations, seen.generation) >= _FLAT_EVALUATIONS_PER_GENE * genes
-        flat = seen.signals["on_plateau"] & explored
-        return state, jnp.where(agreeing > self.confirmations + doubts, 1, jnp.where(flat, 2, 0))
+        effort = jnp.maximum(seen.evaluations, seen.generation)
+        flat = seen.signals["on_plateau"] & (effort >= _FLAT_EVALUATIONS_PER_GENE * seen.genomes.shape[1])
+        return state, jnp.where(self._is_convinced(seen), 1, jnp.where(flat, 2, 0))
+
+    def _is_convinced(self, seen: Observation) -> Any:
+        risk = estimated_risk(seen.signals, seen.genomes.shape[1], self.confirmations - 1)
+        accepted = DEFAULT_RISK if self.risk is None else self.risk
+        return (seen.signals["agreeing"] > self.confirmations) & (risk < accepted)
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -68,6 +58,17 @@ class Agreement(Rule):
 
 class FrontAgreement(Agreement):
     """With several objectives, a restart agrees if it reaches the known front and barely advances it."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.risk is not None:
+            raise ValueError(
+                f"risk is estimated for one objective only, got risk={self.risk} for a front; "
+                "raise confirmations instead"
+            )
+
+    def _is_convinced(self, seen: Observation) -> Any:
+        return seen.signals["agreeing"] > self.confirmations + (seen.signals["dissenting"] > 0)
 
     @property
     def reasons(self) -> tuple[Reason, ...]:

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxga.algorithms.evidence import KEPT, Evidence, Optima
+from jaxga.algorithms.evidence import Evidence, risk_in_words
+from jaxga.algorithms.optima import KEPT, Optima
 from jaxga.spaces import as_space
-from jaxga.stop import Agreement, Observation
 
 
 def evidence(*hits):
@@ -30,34 +30,12 @@ def test_a_search_that_was_cut_short_says_what_its_evidence_suggests(hits, words
     assert re.search(words, evidence(*hits).interpret(improving=False))
 
 
-def hits_needed(scattered=False, genes=1, **signals):
-    for hits in range(1, 9):
-        reported = {
-            "agreeing": hits,
-            "agreeing_nearby": 1 if scattered else hits,
-            "dissenting": 0,
-            "on_plateau": False,
-        }
-        seen = Observation(
-            0, 0, jnp.zeros(()), jnp.zeros(2), jnp.zeros((2, genes)), signals=reported | signals
-        )
-        if Agreement().update((), seen)[1] == 1:
-            return hits
-    return None
-
-
-def test_each_doubt_asks_for_one_more_hit():
-    assert hits_needed() == 2
-    assert hits_needed(rugged=True) == hits_needed(dissenting=1) == hits_needed(scattered=True) == 3
-    assert hits_needed(dissenting=5, seen_once=5) == 3
-    assert hits_needed(dissenting=5, seen_once=1, distant_rival=True) == 3
-    assert hits_needed(dissenting=5, seen_once=5, distant_rival=True) == 4
-    assert hits_needed(dissenting=5, seen_once=5, distant_rival=True, scattered=True) == 5
-
-
-def test_in_many_variables_a_best_value_that_random_starts_found_needs_two_more():
-    assert hits_needed(genes=10, descents_pay=True) == hits_needed(genes=11) == 2
-    assert hits_needed(genes=11, descents_pay=True) == 4
+@pytest.mark.parametrize(
+    ("risk", "words"),
+    [(0, "none"), (0.0123, "1 in 81 "), (2e-4, "1 in 5,000 "), (0.41, "41%"), (1, "unknown")],
+)
+def test_the_risk_is_put_in_plain_words(risk, words):
+    assert words in risk_in_words(risk)
 
 
 @pytest.mark.parametrize(

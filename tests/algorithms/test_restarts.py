@@ -41,9 +41,11 @@ def first(x):
     return x[0]
 
 
-def play(endings, confirmations=1):
+def play(endings, confirmations=1, risk=None):
     """The size asked of each restart, until the rule fires or the endings run out, and whether it fired."""
-    algorithm = Restarts(Scripted(np.resize(np.float32(endings), LONGEST)), confirmations=confirmations)
+    algorithm = Restarts(
+        Scripted(np.resize(np.float32(endings), LONGEST)), confirmations=confirmations, risk=risk
+    )
     search = jaxga.search(first, [(0, 1)] * 2, algorithm=algorithm, max_evaluations=3 * len(endings))
     state, sizes = search.init(0), []
     while state.running:
@@ -57,19 +59,18 @@ def play(endings, confirmations=1):
     [
         pytest.param([], 1, 2, id="no rival"),
         pytest.param([], 3, 4, id="no rival, more confirmations"),
-        pytest.param([0.2], 1, 4, id="one rival asks for one more"),
-        pytest.param([0.6, 0.7], 1, 5, id="so do two, however far off"),
-        pytest.param([0.2, 0.3, 0.25], 1, 6, id="and the steps of one funnel"),
-        pytest.param([0.2, 0.3, 0.9], 1, 6, id="and a poor rival far off"),
-        pytest.param(
-            [0.6, 0.7, 0.8], 1, 7, id="many values seen once, with a runner-up far off, ask for two"
-        ),
-        pytest.param([0.6, 0.7, 0.6], 1, 6, id="a value seen twice is no sign of unseen ones"),
+        pytest.param([0.2], 1, 3, id="one rival"),
+        pytest.param([0.6, 0.7, 0.8, 0.9], 1, 6, id="many values seen once"),
     ],
 )
 def test_how_many_restarts_convince(endings, confirmations, restarts):
     sizes, success = play(endings + [0.1] * 8, confirmations)
     assert (len(sizes), success) == (restarts, True)
+
+
+def test_rivals_that_were_seen_once_ask_for_more_than_one_seen_often():
+    once, often = ([*rivals, *[0.1] * 8] for rivals in ([0.6, 0.7, 0.8, 0.9], [0.6] * 4))
+    assert len(play([0.1, *once], risk=0.01)[0]) > len(play([0.1, *often], risk=0.01)[0])
 
 
 def test_restarts_that_never_agree_claim_nothing():

@@ -42,6 +42,7 @@ def test_all_guesses_are_evaluated_and_then_offered_best_first():
         ({"unimodal": True, "smooth": True}, 2),
         ({"rugged": True}, 4),
         ({"rugged": True, "descents_pay": True}, 40),
+        ({"earlier_best": 0.01}, 1),
         ({"rugged": True, "noisy": True}, 0),
     ],
     ids=str,
@@ -52,6 +53,16 @@ def test_random_starts_get_the_share_of_a_restart_that_they_have_earned(known, c
         len(start_points(Multistart(), evaluator, *arriving(evaluator, [0.4] * 3, spent=2000, **known)))
         == count
     )
+
+
+def test_a_start_after_a_population_prefers_a_distant_basin_to_a_low_point():
+    def pair(x):
+        return jnp.minimum(0.01 + jnp.sum((x - 0.3) ** 2), 8 * jnp.sum((x - 0.85) ** 2))
+
+    evaluator = problem(pair, [(0, 1)] * 4)
+    findings, tally = arriving(evaluator, [0.3] * 4, spent=4000, rugged=True)
+    starts = [run(Multistart(), evaluator, findings, tally, key=key)[1].start_point for key in range(8)]
+    assert sum(start.cost < jnp.sum((start.genome - 0.3) ** 2) for start in starts) >= 7
 
 
 def test_a_kick_moves_one_free_gene_out_of_its_basin_until_its_share_is_spent():

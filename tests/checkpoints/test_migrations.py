@@ -1,6 +1,8 @@
-"""Version 4 renames fields of the built-in states, and must leave a user's names alone."""
+"""Version 4 renames fields, and must leave a user's names alone. Version 7 drops a stage."""
 
-from jaxga.checkpoints.migrations import MIGRATIONS
+import numpy as np
+
+from jaxga.checkpoints.migrations import ANY, MIGRATIONS
 
 RESTARTS = ["epoch.typical", "optima.descents", "distant_rival", "epochs"]
 OWN = ["epoch", "epochs", "lead", "record", "funds", "calm", "promise", "findings.lead.genome"]
@@ -38,3 +40,33 @@ def test_the_settings_of_parallel_restarts_are_renamed():
     settings = kept | {"algorithm": "Abreast", "algorithm.epochs": "7"}
     migrated([], settings)
     assert settings == kept | {"algorithm": "ParallelRestarts", "algorithm.concurrent": "7"}
+
+
+def test_a_running_hop_goes_on_as_a_logarithmic_start_that_ignores_zero():
+    slots = "state.slots"
+    arrays = {
+        f"{slots}['hop'].running": np.array([True, False]),
+        f"{slots}['hop'].state.hops": np.array([7, 3]),
+    }
+    MIGRATIONS[6]({}, arrays)
+    own = {path.rpartition(".")[2]: array.tolist() for path, array in arrays.items() if "multistart" in path}
+    assert own == {
+        "running": [True, False],
+        "is_logarithmic": [True, False],
+        "done": [False] * 2,
+        "log_starts": [4, 3],
+    }
+
+
+def test_the_confirmation_that_discrete_variables_added_is_taken_back():
+    real = {
+        "bounds": "Real",
+        "algorithm.algorithm": "Stages",
+        "algorithm.confirmations": "2",
+        "stop.confirmations": "2",
+    }
+    discrete, unchanged = real | {"bounds": "Binary"}, dict(real)
+    for settings in (real, discrete):
+        MIGRATIONS[6](settings, {})
+    assert real == unchanged
+    assert (discrete["algorithm.confirmations"], discrete["stop.confirmations"]) == ("1", ANY)

@@ -1,0 +1,41 @@
+"""The chance that a clearly better optimum exists, from what the restarts of a search have seen.
+
+It is a logistic model on a few counts that have no units. `benchmarks/risk.py` fits and validates it.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxga.stop.risk_weights import BIAS, WEIGHTS
+
+DEFAULT_RISK = 0.03
+_MOST_GENES = 20  # the calibration has too few runs in more to tell a further trend
+
+
+def features(signals: Mapping[str, Any], genes: Any) -> dict[str, Any]:
+    """What speaks against the best value. Each raises the risk, so no weight is negative."""
+    agreeing = jnp.maximum(signals["agreeing"], 1)
+    # Without a scan, nothing has ruled out other basins.
+    is_rugged = (signals["dissenting"] > 0) | signals.get("rugged", False) | signals.get("unscanned", False)
+    return {
+        "few_agree": -jnp.log(agreeing),
+        # With more variables, the volumes of basins differ by more orders of magnitude.
+        "variables": jnp.log(jnp.minimum(genes, _MOST_GENES)),
+        "other_basins": is_rugged,
+        # Local minima often come in symmetric sets.
+        "scattered_among_basins": is_rugged & (signals["agreeing_nearby"] < signals["agreeing"]),
+        # Good and Turing's estimate of the chance that the next restart ends at a new value.
+        "share_seen_once": signals.get("seen_once", 0) / jnp.maximum(signals.get("restarts", 0), 1),
+    }
+
+
+def estimated_risk(signals: Mapping[str, Any], genes: int, withheld: Any = 0) -> Array:
+    """It is 1 until a restart has ended at the best value. `withheld` agreeing restarts are not counted."""
+    odds: Any = BIAS + sum(WEIGHTS[name] * value for name, value in features(signals, genes).items())
+    counted = signals["agreeing"] - withheld
+    odds += WEIGHTS["few_agree"] * jnp.log(jnp.maximum(signals["agreeing"], 1) / jnp.maximum(counted, 1))
+    return jnp.where(counted > 0, jax.nn.sigmoid(odds), 1)

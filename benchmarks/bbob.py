@@ -46,7 +46,7 @@ def problems_of(suite, dim, instances):
     return [family(dim, instance) for family in families for instance in instances]
 
 
-def measure(solver, dim, instances, levels=(0.03,), suite="bbob", small=False, algorithm=None):
+def measure(solver, dim, instances, levels=(0.05,), suite="bbob", small=False, algorithm=None):
     """{label: [(error, evaluations, claim, shares of the targets), ...]} for one solver in one dimension."""
     rows = {}
     for seed, problem in enumerate(problems_of(suite, dim, instances), 1):
@@ -121,9 +121,9 @@ def plot(summaries, path):
         point, ours = (row["evaluations"], 100 * row["solved"]), label.startswith("jaxga")
         axes.scatter(*point, color="tab:red" if ours else "tab:gray", zorder=3)
         text = label.removeprefix("jaxga Auto").strip("()") if ours else label
-        text = "jaxga Auto()" if text == "risk=0.03" else text
+        text = "jaxga Auto()" if text == "risk=0.05" else text
         # Auto's points lie close together, so their labels go to the left, below and to the right.
-        sides = {"risk=0.1": ((-7, -3), "right"), "risk=0.01": ((7, -3), "left")}
+        sides = {"risk=0.1": ((-7, -3), "right"), "risk=0.03": ((7, -3), "left")}
         offset, side = sides.get(text, ((0, -14), "center"))
         axes.annotate(text, point, offset, textcoords="offset points", ha=side, size=9)
     axes.set(xscale="log", xlim=(1e3, 2.5e5), ylim=(0, 100), ylabel="Solved to 1e-6 (%)")
@@ -138,7 +138,7 @@ def main():
     parser.add_argument("--dims", nargs="+", type=int, default=[2, 5, 10])
     parser.add_argument("--instances", nargs="+", type=int, default=[6, 7, 8, 9, 10])
     parser.add_argument(
-        "--risks", nargs="+", type=float, default=[0.1, 0.03, 0.01], dest="levels", help="of Auto"
+        "--risks", nargs="+", type=float, default=[0.1, 0.05, 0.03], dest="levels", help="of Auto"
     )
     parser.add_argument(
         "--suite", default="bbob", choices=["bbob", "rugged", *FAMILIES], help="see rugged.py"

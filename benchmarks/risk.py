@@ -16,7 +16,7 @@ from scipy.special import expit
 from jaxga.experiments.comparison import wilson_interval
 from jaxga.stop import risk, risk_weights
 
-LEVELS = (0.1, 0.03, 0.01)
+LEVELS = (0.1, 0.05, 0.03, 0.01)
 BINS = (0, 0.003, 0.01, 0.03, 0.1, 0.3, 1)
 
 
@@ -77,7 +77,7 @@ def print_tables(runs, risks):
         print(f"| {level} | {weights @ false / share:.1%} | {share:.0%} | {round(cost, -2):,.0f} |")
     print(
         f"\n| Family | Runs | {' | '.join(f'False at {level}' for level in LEVELS)} |\n|---"
-        + "|--:" * 4
+        + "|--:" * 5
         + "|"
     )
     for family in runs.families:

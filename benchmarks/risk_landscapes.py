@@ -126,7 +126,27 @@ def equations(z, case):
     return jnp.sum(jnp.where(case.dials[1] < 0.6, waves, steps + jnp.roll(waves, 1) / 3) ** 2)
 
 
-PLAIN = (bowls, valleys, degenerate, terraces, funnels, rough, wells, pairs, equations)
+def pits(z, case):
+    """A smooth bowl with a pit on its slope. The pit is deeper, and covers 0.5 to 10% of the box."""
+    bowl = jnp.mean((z - case.turn @ (case.others[0] - case.optimum)) ** 2)
+    samples = jnp.sort(jnp.mean((case.others - case.optimum) ** 2, axis=1))
+    # The squared radius of a ball that holds about that share, from the nearest tenth of the random points.
+    reach = samples[2] * _between(0.05, 1, case.dials[0]) ** (2 / len(z))
+    floor = _between(_LEAST_GAP, 2, case.dials[1])
+    rim = floor + jnp.mean((case.others[0] - case.optimum) ** 2)
+    return jnp.minimum(floor + bowl, rim * jnp.mean(z**2) / reach)
+
+
+def irregular(z, case):
+    """Uneven waves with hardly any trend towards the optimum."""
+    phases = _between(0.6, 3, case.dials[0]) * z * (1 + 0.3 * jnp.sin(z + case.normals[0]))
+    heights = 1 + 0.8 * jnp.sin(0.7 * z + 3 * case.normals[1])
+    return jnp.sum(
+        heights * jnp.sin(phases) ** 2 + _between(0.1, 1, case.dials[1]) * jnp.tanh(z**2) * heights
+    )
+
+
+PLAIN = (bowls, valleys, degenerate, terraces, funnels, rough, wells, pairs, equations, pits, irregular)
 
 
 def plain(x, case, family):

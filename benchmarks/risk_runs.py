@@ -139,7 +139,8 @@ def record(job, scale=1, seed=0):
 def jobs():
     """The longest come first, so that the processes end together."""
     plans = [
-        ("plain", (50, 20, 10, 5, 2, 1), ("host", "JAX")),
+        ("plain", (50,), ("JAX",)),
+        ("plain", (20, 10, 5, 2, 1), ("host", "JAX")),
         ("plain", (10, 3), ("values",)),
         ("squares", (6, 4, 2), ("host", "JAX")),
         ("residuals", (6, 4), ("JAX",)),

@@ -26,6 +26,7 @@ _SHARE, _EARNED_SHARE = 0.1, 1.0
 _QUOTA_GROWTH = 3.0  # the same as the growth of the populations
 # The points among which a distant start is chosen, as a fraction of the restart's earlier evaluations.
 _SAMPLE_SHARE, _MOST_BLOCKS_PER_GENE = 0.05, 4
+_MOST_GENES = 50  # in more, a larger sample would seldom reach another basin either
 _FEW_LOG_STARTS, _MOST_LOG_STARTS = 3, 8
 
 
@@ -109,11 +110,13 @@ class Multistart(Stage):
 
     def begin(self, state: MultistartState, findings: Findings, evaluator: Evaluator) -> MultistartState:
         before, no = _before(state, findings), jnp.bool_(False)
+        genes = min(evaluator.space.size, _MOST_GENES)
         state = state.replace(is_logarithmic=self._wants_log_scale(state, findings, evaluator))
-        blocks = jnp.minimum(
-            (self.thrift * _SAMPLE_SHARE * before / findings.members.size).astype(np.int32),
-            _MOST_BLOCKS_PER_GENE * evaluator.space.size,
-        )
+        blocks = jnp.minimum(_SAMPLE_SHARE * before / findings.members.size, _MOST_BLOCKS_PER_GENE * genes)
+        if self.has_log_scale and self.quota is None:  # a short restart too must look before it confirms
+            least = genes * (1 if self.expensive else _MOST_BLOCKS_PER_GENE)
+            blocks = jnp.maximum(blocks, least * (findings.agrees & (state.starts < _UNIMODAL_STARTS)))
+        blocks = (self.thrift * blocks).astype(np.int32)
         blocks *= _seeks_distance(state, findings, evaluator)
         return state.replace(before=before, blocks=blocks, has_chosen=no, done=no)
 

@@ -247,6 +247,7 @@ class Result(Module):
         rows = self._describe_point() | {"success": str(bool(self.success)), "message": self.message}
         if self.evidence is not None:
             rows["evidence"] = self.evidence.describe()
+        if isinstance(self.evidence, Evidence):
             rows["risk"] = risk_in_words(float(self.evidence.risk))
         counts = ("nfev", *["nfail"] * bool(self.nfail), "njev", "nit")
         return rows | {name: f"{int(getattr(self, name)):,}" for name in counts}

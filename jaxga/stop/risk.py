@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxga.stop.risk_weights import BIAS, WEIGHTS
 
-DEFAULT_RISK = 0.03
+DEFAULT_RISK = 0.05
 _MOST_GENES = 20  # the calibration has too few runs in more to tell a further trend
 
 
@@ -24,8 +24,7 @@ def features(signals: Mapping[str, Any], genes: Any) -> dict[str, Any]:
     return {
         "few_agree": -jnp.log(agreeing),
         # With more variables, the volumes of basins differ by more orders of magnitude.
-        "variables": jnp.log(jnp.minimum(genes, _MOST_GENES)),
-        "other_basins": is_rugged,
+        "variables_among_basins": is_rugged * jnp.log(jnp.minimum(genes, _MOST_GENES)),
         # Local minima often come in symmetric sets.
         "scattered_among_basins": is_rugged & (signals["agreeing_nearby"] < signals["agreeing"]),
         # Good and Turing's estimate of the chance that the next restart ends at a new value.

@@ -1,10 +1,9 @@
 """The weights of the model in `risk.py`. `python benchmarks/risk.py --write` makes this file."""
 
-BIAS = -4.78
+BIAS = -1.94
 WEIGHTS = {
-    "few_agree": 1.83,
-    "variables": 1.19,
-    "other_basins": 0.57,
-    "scattered_among_basins": 1.55,
-    "share_seen_once": 1.26,
+    "few_agree": 1.75,
+    "variables_among_basins": 0.10,
+    "scattered_among_basins": 1.18,
+    "share_seen_once": 1.88,
 }

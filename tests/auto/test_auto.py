@@ -121,12 +121,12 @@ def test_fits_where_most_starts_run_off_to_a_bound(x64, shift, sign):
     assert result.success.all()
 
 
-def test_a_fit_that_a_bound_has_stopped_needs_more_confirmations(x64):
+def test_a_fit_that_a_bound_has_stopped_is_the_best_in_its_box(x64):
     """The box leaves out the true fit, so a coefficient runs away as far as it may."""
     bounds = [(0, 60), (20, 60), (0, 60), (0, 60), (20, 60), (0, 60)]
     result = jaxga.minimize(moved_biggs, bounds, args=(0.0, 1.0), runs=8)
     assert result.success.any()
-    assert np.all(result.evidence.agreeing[result.success] >= 5)
+    np.testing.assert_allclose(result.fun[result.success], result.fun.min(), rtol=1e-6)
 
 
 def test_fits_noisy_data_from_a_wide_box_in_float32():

@@ -69,7 +69,8 @@ def facts(result):
     """What a user can read from a result."""
     kept = {name: getattr(result, name) for name in ("x", "fun", "nfev", "njev", "nit", "status")}
     history = {name: getattr(result.history, name) for name in ("nit", "nfev", "fun", "length")}
-    kept |= {"history": history, "evidence": vars(result.evidence)}
+    evidence = {name: getattr(result.evidence, name) for name in ("epochs", "agreeing", "x", "fun", "hits")}
+    kept |= {"history": history, "evidence": evidence}
     return jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), kept)
 
 

@@ -29,6 +29,10 @@ def assert_kept(result, recorded):
     points = [jax.tree.leaves(each["evidence"].pop("x")) for each in (found, expected)]
     np.testing.assert_allclose(*points, atol=1e-5)
     assert found == expected
+    evidence, optima = result.evidence, result.optima
+    assert (optima.fun.tolist(), optima.hits.tolist()) == tuple(
+        part[evidence.hits > 0].tolist() for part in (evidence.fun, evidence.hits)
+    )
 
 
 @pytest.mark.parametrize("name", searches.PROBLEMS)

@@ -15,6 +15,10 @@ import numpy as np
 from bbob_peers import PEERS, Counted, solve
 from rugged import FAMILIES
 
+import jaxga
+from jaxga.stop.risk import DEFAULT_RISK
+from jaxga.stop.shadow_rules import ShadowRules
+
 CAP_PER_VARIABLE = 20_000
 SOLVED, FALSE = 1e-6, 1e-2
 SMALL_BUDGETS, TARGETS = (20, 50, 100, 200), np.logspace(2, -8, 51)
@@ -22,9 +26,6 @@ SMALL_BUDGETS, TARGETS = (20, 50, 100, 200), np.logspace(2, -8, 51)
 
 def run_jaxga(fun, dim, seed, levels, algorithm=None):
     """(best value, evaluations, claim) for each risk, from one run: a higher risk only stops it sooner."""
-    import jaxga
-    from jaxga.stop.shadow_rules import ShadowRules
-
     rules = tuple(jaxga.stop.Agreement(risk=level) for level in levels)
     stop = ShadowRules(rules, until=jaxga.stop.Agreement(risk=min(levels)))
     objective = jaxga.host(lambda points: [fun(x) for x in points], vectorized=True)
@@ -46,7 +47,7 @@ def problems_of(suite, dim, instances):
     return [family(dim, instance) for family in families for instance in instances]
 
 
-def measure(solver, dim, instances, levels=(0.05,), suite="bbob", small=False, algorithm=None):
+def measure(solver, dim, instances, levels=(DEFAULT_RISK,), suite="bbob", small=False, algorithm=None):
     """{label: [(error, evaluations, claim, shares of the targets), ...]} for one solver in one dimension."""
     rows = {}
     for seed, problem in enumerate(problems_of(suite, dim, instances), 1):
@@ -121,9 +122,9 @@ def plot(summaries, path):
         point, ours = (row["evaluations"], 100 * row["solved"]), label.startswith("jaxga")
         axes.scatter(*point, color="tab:red" if ours else "tab:gray", zorder=3)
         text = label.removeprefix("jaxga Auto").strip("()") if ours else label
-        text = "jaxga Auto()" if text == "risk=0.05" else text
+        text = "jaxga Auto()" if text == f"risk={DEFAULT_RISK}" else text
         # Auto's points lie close together, so their labels go to the left, below and to the right.
-        sides = {"risk=0.1": ((-7, -3), "right"), "risk=0.03": ((7, -3), "left")}
+        sides = {"risk=0.1": ((-7, -3), "right"), "jaxga Auto()": ((7, -3), "left")}
         offset, side = sides.get(text, ((0, -14), "center"))
         axes.annotate(text, point, offset, textcoords="offset points", ha=side, size=9)
     axes.set(xscale="log", xlim=(1e3, 2.5e5), ylim=(0, 100), ylabel="Solved to 1e-6 (%)")
@@ -138,7 +139,7 @@ def main():
     parser.add_argument("--dims", nargs="+", type=int, default=[2, 5, 10])
     parser.add_argument("--instances", nargs="+", type=int, default=[6, 7, 8, 9, 10])
     parser.add_argument(
-        "--risks", nargs="+", type=float, default=[0.1, 0.05, 0.03], dest="levels", help="of Auto"
+        "--risks", nargs="+", type=float, default=[0.1, DEFAULT_RISK], dest="levels", help="of Auto"
     )
     parser.add_argument(
         "--suite", default="bbob", choices=["bbob", "rugged", *FAMILIES], help="see rugged.py"

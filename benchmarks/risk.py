@@ -16,7 +16,7 @@ from scipy.special import expit
 from jaxga.experiments.comparison import wilson_interval
 from jaxga.stop import risk, risk_weights
 
-LEVELS = (0.1, 0.05, 0.03, 0.01)
+LEVELS = (0.1, risk.DEFAULT_RISK, 0.03, 0.01)
 BINS = (0, 0.003, 0.01, 0.03, 0.1, 0.3, 1)
 
 

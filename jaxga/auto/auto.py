@@ -83,7 +83,7 @@ class Auto(Algorithm):
     Attributes:
         confirmations: How many further restarts must end at the best value. A larger number costs more
             evaluations, and claims success falsely less often.
-        risk: The accepted chance that a claim of success is false; 0.05 by default. The search goes on until
+        risk: The accepted chance that a claim of success is false; 0.042 by default. The search goes on until
             `result.evidence.risk` is below it.
         workers: How many points can be evaluated at once. A larger number takes fewer rounds of evaluations,
             but more evaluations in total.

@@ -12,7 +12,8 @@ from jax import Array
 
 from jaxga.stop.risk_weights import BIAS, WEIGHTS
 
-DEFAULT_RISK = 0.05
+# Just above the risk of two agreeing restarts with no sign of other basins, so that easy problems end there.
+DEFAULT_RISK = 0.042
 _MOST_GENES = 20  # the calibration has too few runs in more to tell a further trend
 
 

@@ -44,6 +44,11 @@ def test_every_sign_of_other_optima_raises_the_risk_and_every_agreement_lowers_i
     assert by_size[0] < by_size[1] < by_size[2] == by_size[3]
 
 
+def test_by_default_two_restarts_suffice_only_without_signs_of_other_basins():
+    assert [hits_needed(Agreement(), genes) for genes in (2, 1000)] == [2, 2]
+    assert [hits_needed(Agreement(), genes, rugged=True) for genes in (2, 1000)] == [3, 3]
+
+
 def test_confirmations_come_on_top_of_what_the_risk_asks_for():
     assert hits_needed(Agreement()) == hits_needed(Agreement(risk=0.99)) == 2
     for signs in ({}, {"rugged": True}, {"rugged": True, "scattered": True}):

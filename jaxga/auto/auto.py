@@ -83,7 +83,7 @@ class Auto(Algorithm):
     Attributes:
         confirmations: How many further restarts must end at the best value. A larger number costs more
             evaluations, and claims success falsely less often.
-        risk: The accepted chance that a claim of success is false; 0.042 by default. The search goes on until
+        risk: The accepted chance that a claim of success is false; 0.04 by default. The search goes on until
             `result.evidence.risk` is below it.
         workers: How many points can be evaluated at once. A larger number takes fewer rounds of evaluations,
             but more evaluations in total.
@@ -286,7 +286,7 @@ def recipe(
         stages["multistart"] = multistart.replace(unimodal_starts=_SQP_STARTS) if uses_sqp else multistart
         stages["kick"] = Kick()
     elif multistart.has_log_scale:
-        stages["multistart"] = multistart
+        stages["multistart"] = multistart.replace(only_checks=True)
 
     # About twice what CMA needs to learn the shape of an ill-conditioned basin and reach its minimum.
     budget = (100 * size**2 + 1000 * size) * (

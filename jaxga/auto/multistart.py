@@ -55,6 +55,7 @@ class Multistart(Stage):
         quota: For very cheap local searches. If it is given, each of the smallest restarts makes exactly this
             many instead.
         thrift: A factor on the evaluations that it may spend among many basins.
+        only_checks: Populations do the searching, so only a restart that agrees makes uniform starts.
         has_log_scale: Whether it may draw on that scale. Constraints often put the optimum at a bound.
         expensive: Refining a start point is expensive, so accept a minimum at a bound if its basin is simple.
     """
@@ -62,6 +63,7 @@ class Multistart(Stage):
     unimodal_starts: Count = _UNIMODAL_STARTS
     quota: Count | None = None
     thrift: Scalar = 1.0
+    only_checks: bool = static(default=False)
     has_log_scale: bool = static(default=False)
     expensive: bool = static(default=False)
 
@@ -106,6 +108,8 @@ class Multistart(Stage):
         )
         # Populations all prefer the widest funnel, so their agreement alone says little about a narrower one.
         untested = findings.agrees & (state.starts == 0)
+        if self.only_checks:
+            return untested | (findings.agrees & findings.rugged & affordable & (not self.expensive))
         return seeking | unopposed | untested | (findings.suspects_other_basins & affordable)
 
     def begin(self, state: MultistartState, findings: Findings, evaluator: Evaluator) -> MultistartState:

@@ -22,7 +22,7 @@ class Agreement(Rule):
     Attributes:
         confirmations: How many further restarts must end at the best value. All but one of them come on top
             of those that `risk` asks for.
-        risk: The accepted chance that a claim of success is false; 0.042 by default.
+        risk: The accepted chance that a claim of success is false; 0.04 by default.
     """
 
     confirmations: Count = 1

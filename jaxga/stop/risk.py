@@ -13,7 +13,7 @@ from jax import Array
 from jaxga.stop.risk_weights import BIAS, WEIGHTS
 
 # Just above the risk of two agreeing restarts with no sign of other basins, so that easy problems end there.
-DEFAULT_RISK = 0.042
+DEFAULT_RISK = 0.04
 _MOST_GENES = 20  # the calibration has too few runs in more to tell a further trend
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxga.algorithms.evidence import Evidence
-from jaxga.algorithms.optima import KEPT, Optima, Places
+from jaxga.algorithms.optima import AGREEING_RESOLUTIONS, KEPT, Optima, Places
 from jaxga.algorithms.restart_loop import Keys, LoopState, Restart, RestartLoop
 from jaxga.checks import check_count, check_instance, check_number, check_risk
 from jaxga.core.algorithm import BETWEEN, Algorithm
@@ -125,7 +125,8 @@ class Restarts(RestartLoop):
             "dissenting": state.completed - optima.hits[leader],
             "seen_once": state.completed - jnp.sum(jnp.where(optima.hits > 1, optima.hits, 0)),
             "rugged": state.rugged,
-            "unscanned": jnp.logical_not(reported.get("scanned", False)),
+            # Under declared noise, the search is one population without any scan.
+            "unscanned": reported.get("unscanned", jnp.bool_(bool(measured))),
             **{name: reported[name] for name in reported.keys() & {"exhausted"}},
             "on_plateau": standing & (2 * optima.descents[leader] < optima.hits[leader]),
         }
@@ -346,6 +347,10 @@ class Restarts(RestartLoop):
             at_best |= has_hit
         growth += descended & ~(at_best & (growth >= FIRST_REPEATED_GROWTH))
         growth *= ~(is_shared & descended)
+        # A coarse resolution, as under noise, hides the position within a part of the basin too.
+        blur = jnp.fmax(
+            blur, jnp.sqrt(jnp.where(descent > 0, AGREEING_RESOLUTIONS * resolution / descent, 0))
+        )
         concluded = (optima, growth, places.add(genome, cost, resolution, space, blur, confirms))
         if retesting is None:
             return *concluded, None

@@ -158,7 +158,7 @@ class Stages(Method):
         return {name: getattr(findings, name) for name in shown} | {
             "finished": state.finished,
             "exhausted": findings.proved,
-            "scanned": jnp.bool_("scan" in self.names and "ga" not in self.names),  # discrete genes are not
+            "unscanned": jnp.bool_("scan" not in self.names or "ga" in self.names),  # as discrete genes are
         }
 
     def pending_tasks(self, state: StagesState) -> Array:

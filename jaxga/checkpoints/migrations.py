@@ -5,6 +5,7 @@ which raises the format's version. For a new stage of `Auto` that function does 
 lacks of a stage's state is read as zeros, and a stage that is gone is not read.
 """
 
+import math
 import re
 from collections.abc import Callable
 from typing import Any
@@ -259,7 +260,6 @@ def _from_version_6(settings: Settings, arrays: Arrays) -> None:
                 old, order.reshape(order.shape + (1,) * (old.ndim - order.ndim)), order.ndim - 1
             )
             arrays[f"{root}places.{name}"] = _resized(old, order.ndim - 1, rows, unused)
-        _evidence_as_optima(arrays, rows, settings.get("the direction") == "maximize")
     for path in [path for path in arrays if path.endswith(".slots['hop'].running")]:
         own, is_hopping = path.replace("'hop'].running", "'multistart']"), arrays[path]
         none = np.zeros_like(is_hopping, np.int32)
@@ -269,17 +269,22 @@ def _from_version_6(settings: Settings, arrays: Arrays) -> None:
         arrays[f"{own}.state.is_logarithmic"] = is_hopping
         # The first of every four such starts is drawn as a hop was, so any pending trials stay the same.
         arrays[f"{own}.state.log_starts"] = np.where(is_hopping, (hops - 1) // 4 * 4, hops).astype(np.int32)
+    _evidence_as_optima(arrays, settings.get("the direction") == "maximize")
     _without_discrete_confirmation(settings)
 
 
-def _evidence_as_optima(arrays: Arrays, rows: int, maximize: bool) -> None:
+def _evidence_as_optima(arrays: Arrays, maximize: bool) -> None:
     """A stored result knows one point for each value."""
     old, new = "result.details['evidence'].", "result.details['optima']."
+    if (hits := arrays.get(f"{old}hits")) is None:
+        return
+    points = (array for path, array in arrays.items() if path.startswith(f"{old}x"))
+    rows = room_for_places(sum(math.prod(array.shape[hits.ndim :]) for array in points))
     for name in [
         path.removeprefix(old) for path in arrays if re.match(rf"{re.escape(old)}(x|fun|hits)", path)
     ]:
         unused = (-np.inf if maximize else np.inf) if name == "fun" else 0
-        arrays[new + name] = _resized(arrays[old + name], arrays[f"{old}hits"].ndim - 1, rows, unused)
+        arrays[new + name] = _resized(arrays[old + name], hits.ndim - 1, rows, unused)
 
 
 def _resized(array: np.ndarray, axis: int, rows: int, unused: float) -> np.ndarray:

@@ -4,13 +4,14 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxga.core.observation import Observation, coarsest_resolution, rounding
+from jaxga.core.observation import Observation, rounding
 from jaxga.core.rule import Reason, Rule
 from jaxga.fronts.frame import Frame
 from jaxga.stop.converged import FLAT_LANDSCAPE
 
 _PATIENCE, _LINES = 200, 64
 _TOLERANCE = 1e-3  # of the front's range
+_POINT = 1e-4  # of the first population's range; a front this small is a point, and must gain as much
 
 
 class FrontStall(Rule):
@@ -25,7 +26,8 @@ class FrontStall(Rule):
         both = jnp.concatenate([front, record])
         frame = Frame.around(both, both[:, 0] < jnp.inf)
         # A front of one point has no range. Without a minimum scale, any gain would count as 100%.
-        least = (jnp.sum(front[:, 0] < jnp.inf) == 1) * coarsest_resolution(spread) / _TOLERANCE
+        extent = jnp.max(jnp.where(front < jnp.inf, front - jnp.min(front, axis=0), 0), axis=0)
+        least = jnp.all(extent <= _POINT * spread) * _POINT * spread / _TOLERANCE
         frame = Frame(frame.ideal, jnp.maximum(frame.scale, least), frame.scale > rounding(frame.ideal))
         advanced = jnp.all(record == jnp.inf) | (frame.gain(record, front, _LINES) > _TOLERANCE)
         waited = jnp.where(advanced, 0, waited + 1)

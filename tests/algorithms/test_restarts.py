@@ -59,8 +59,8 @@ def play(endings, confirmations=1, risk=None):
     [
         pytest.param([], 1, 2, id="no rival"),
         pytest.param([], 3, 4, id="no rival, more confirmations"),
-        pytest.param([0.2], 1, 3, id="one rival"),
-        pytest.param([0.6, 0.7, 0.8, 0.9], 1, 6, id="many values seen once"),
+        pytest.param([0.2], 1, 4, id="one rival asks for one more"),
+        pytest.param([0.6, 0.7, 0.8, 0.9], 1, 8, id="many values seen once ask for two"),
     ],
 )
 def test_how_many_restarts_convince(endings, confirmations, restarts):

@@ -70,3 +70,12 @@ def test_the_confirmation_that_discrete_variables_added_is_taken_back():
         MIGRATIONS[6](settings, {})
     assert real == unchanged
     assert (discrete["algorithm.confirmations"], discrete["stop.confirmations"]) == ("1", ANY)
+
+
+def test_the_stored_results_of_a_batch_gain_optima_without_any_state():
+    hits = np.tile([2, 1, 0, 0, 0, 0, 0, 0], (3, 1))
+    old = {"x": np.ones((3, 8, 5)), "fun": np.where(hits, 1.0, -np.inf), "hits": hits}
+    arrays = {f"result.details['evidence'].{name}": array for name, array in old.items()}
+    MIGRATIONS[6]({"the direction": "maximize"}, arrays)
+    assert arrays["result.details['optima'].x"].shape == (3, 16, 5)
+    assert arrays["result.details['optima'].fun"][2].tolist() == [1, 1] + [-np.inf] * 14

@@ -69,8 +69,11 @@ def test_the_default_algorithm_asks_for_the_points_that_minimize_evaluates():
     asked, evaluated = [], []
     search = jaxga.ask_tell(BOX)
     result = search.result(converse(search, lambda x: asked.append(x) or bumpy(x)))
-    assert_same(result, jaxga.minimize(jaxga.host(lambda x: evaluated.append(x) or bumpy(x)), BOX, key=3))
-    np.testing.assert_array_equal(asked, evaluated)
+    expected = jaxga.minimize(jaxga.host(lambda x: evaluated.append(x) or bumpy(x)), BOX, key=3)
+    # Only `minimize` has a cache of values, so it skips a point that comes up again.
+    distinct = list(dict.fromkeys(map(tuple, np.asarray(asked))))
+    assert_same(result.replace(nfev=result.nfev - (len(asked) - len(distinct))), expected)
+    np.testing.assert_array_equal(distinct, evaluated)
     assert result.success
 
 

@@ -60,7 +60,7 @@ def added_option(**options: Any) -> Any:
 
 
 def added_number() -> Any:
-    """The same for a field that is a leaf."""
+    """Like `added_option`, for a number that may be traced."""
     return dataclasses.field(default=None, kw_only=True, metadata={"added": True})
 
 

@@ -108,7 +108,7 @@ class Auto(Algorithm):
     def specialize(self, evaluator: Evaluator) -> Algorithm:
         space, workers = evaluator.space, _WIDE_MEMBERS if self.wide else self.workers
         if evaluator.objectives:
-            FrontAgreement(risk=self.risk)  # which refuses any
+            FrontAgreement(risk=self.risk)  # raises an error if a risk was given
             phases = FrontPhases.of(_scalarised_recipe(evaluator), workers, evaluator)
             return FrontRestarts(phases, self.confirmations)
         if _follows_mean(evaluator):

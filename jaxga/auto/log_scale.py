@@ -14,7 +14,7 @@ from jaxga.spaces import Real, Space
 
 # All four are fractions of the box's width.
 _ON_BOUND, _NEAR_BOUND = 1e-6, 1e-3
-_FARTHEST, _NEAREST = 0.1, 1e-3  # a new gene's distance from its pole, for ranges 10 to 1,000 times too wide
+_FARTHEST, _NEAREST = 0.1, 1e-3  # a new gene's distance from 0 or a bound, for boxes far too wide
 
 
 def is_partly_at_bounds(genome: Array, space: Space) -> Array:
@@ -25,9 +25,9 @@ def is_partly_at_bounds(genome: Array, space: Space) -> Array:
 
 
 def draw(key: Array, genome: Array, count: int, space: Space, uses_zero: Array) -> Array:
-    """Draw each gene near a pole of the scale.
+    """Draw each gene at a log-uniform distance from zero or from a bound.
 
-    With `uses_zero`, that is zero wherever it lies inside the range. Otherwise it is a bound, and the nearer
+    With `uses_zero`, zero is used wherever it lies inside the range. Otherwise a bound is, and the nearer
     one to `genome` is likelier, unless the gene is exactly at a bound.
     """
     side, depth = jax.random.uniform(key, (2, count, len(genome)), np.float32).astype(genome.dtype)

@@ -177,7 +177,7 @@ class Multistart(Stage):
         if self.expensive:  # a variable that has switched another off creates a wide, worse basin
             is_off = state.is_logarithmic & findings.idle
             findings = findings.replace(rugged=findings.rugged | is_off, unimodal=findings.unimodal & ~is_off)
-        else:  # so does a long, curved basin in which a variable has run to its bound
+        else:  # a variable that has run to its bound in a long, curved basin suggests a local minimum
             is_stopped = findings.correlated & log_scale.is_partly_at_bounds(findings.optimum, space)
             findings = findings.replace(rugged=findings.rugged | (state.is_logarithmic & is_stopped))
         spans = jnp.where(state.is_logarithmic, log_scale.spans(start.genomes, space), WIDE)

@@ -158,7 +158,8 @@ class Stages(Method):
         return {name: getattr(findings, name) for name in shown} | {
             "finished": state.finished,
             "exhausted": findings.proved,
-            "unscanned": jnp.bool_("scan" not in self.names or "ga" in self.names),  # as discrete genes are
+            # "ga" means that there are discrete genes, which a scan does not cover.
+            "unscanned": jnp.bool_("scan" not in self.names or "ga" in self.names),
         }
 
     def pending_tasks(self, state: StagesState) -> Array:

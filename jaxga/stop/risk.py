@@ -14,7 +14,7 @@ from jaxga.stop.risk_weights import BIAS, WEIGHTS
 
 # Just above the risk of two agreeing restarts with no sign of other basins, so that easy problems end there.
 DEFAULT_RISK = 0.04
-_MOST_GENES = 20  # the calibration has too few runs in more to tell a further trend
+_MOST_GENES = 20  # larger problems count as this size, since the calibration has few of them
 
 
 def features(signals: Mapping[str, Any], genes: Any) -> dict[str, Any]:

@@ -54,6 +54,8 @@ class Archive:
             array = self.arrays.get(label)
             if array is None and label.endswith(".args_hash"):  # only `jaxga.search` stores one
                 array = np.zeros(batch, np.uint32)
+            if array is None and label.startswith("state.told."):  # and only ask/tell these
+                array = np.zeros(batch + wanted.shape, wanted.dtype)
             if array is None and self.migrated and (value := stand_in(label)) is not None:
                 array = np.full(batch + wanted.shape, value, wanted.dtype)
             if array is None or (array.shape, array.dtype) != (batch + wanted.shape, wanted.dtype):

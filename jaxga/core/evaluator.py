@@ -178,22 +178,23 @@ class Evaluator(Module):
 
     def functions(self, tally: Tally, request: Request) -> tuple[Function, Function | None]:
         """The objective and the constraints, as they are called for this request."""
-        if request.examines:
-            return self.objective.examined(), self.constraints
+        objective = self.objective.examined() if request.examines else self.objective
         if not self._recalls(request):
-            return self.objective, self.constraints
-        # A count of 0 forgets all. With every real fixed, a search could run out of points and never end.
-        forgets = "real" in self.space.kinds and ~jnp.any(self.space.levels == 0)
-        moment = tally.noise_seed, jnp.where(forgets, 0, tally.evaluations)
+            return objective, self.constraints
+        # A count of 0 forgets all.
+        moment = tally.noise_seed, jnp.where(self.may_run_out_of_points, 0, tally.evaluations)
         constraints = self.constraints and self.constraints.recalling(
             *moment, jnp.int32(len(request.genomes))
         )
-        return self.objective.recalling(*moment, self.remaining(tally)), constraints
+        return objective.recalling(*moment, self.remaining(tally)), constraints
 
     def _recalls(self, request: Request) -> bool:
-        # Of residuals only their sum is kept, and a local search needs each.
-        needs_terms = self.objective.has_residuals and "real" in self.space.kinds
-        return request.recalls and self.objective.can_recall and not self.noisy and not needs_terms
+        return request.recalls and self.objective.can_recall and not self.noisy
+
+    @property
+    def may_run_out_of_points(self) -> Any:
+        """With every real variable fixed, a search that paid for no point twice might never end."""
+        return ~jnp.any(self.space.levels == 0) if "real" in self.space.kinds else np.False_
 
     def wants_terms(self, request: Request) -> Any:
         return True if self.objectives else request.terms

@@ -15,9 +15,11 @@ from jax import Array
 
 from jaxga import random, rounding
 from jaxga.checks import is_traced
+from jaxga.core.method import has_stages
 from jaxga.engine import status
 from jaxga.engine.result import Result
 from jaxga.engine.search import Search, State, result_after
+from jaxga.engine.told import Told
 from jaxga.engine.trials import Trials, exchange, follow_up_so_far
 from jaxga.objectives.constraints import fill_slots
 from jaxga.objectives.reported import Reports
@@ -36,6 +38,12 @@ class NoisyState(State):
     @property
     def running(self) -> Array:
         return (self.status == status.RUNNING) | ~self.estimated
+
+
+class CachingState(State):
+    """Of the default algorithm without noise."""
+
+    told: Told
 
 
 class AskTell(Module):
@@ -240,7 +248,8 @@ def _init(asking: AskTell, words: Array) -> State:
     def one(run: Any) -> State:
         state = asking.search.init(words, run)
         if not asking.search.evaluator.noisy:
-            return state
+            caches = has_stages(asking.search.algorithm)
+            return CachingState(**vars(state), told=Told.empty(asking.search.evaluator)) if caches else state
         draws = Reports.empty(asking.search.reserve, asking.search.evaluator)
         return NoisyState(**vars(state), draws=draws, estimated=jnp.bool_(False))
 
@@ -263,7 +272,10 @@ def _exchange(asking: AskTell, state: State, reports: Reports) -> tuple[State, T
     """One compiled program serves `ask` and `tell`, so that the points handed out are those that are kept."""
     search, width = asking.search, asking.width
     reports = _underived(reports.replace(told=None)).replace(told=reports.told)
-    stepped, trials = exchange(search, _plain(state), reports, width)
+    told = state.told if isinstance(state, CachingState) else None
+    stepped, trials, told = exchange(search, _plain(state), reports, width, told)
+    if told is not None:
+        return CachingState(**vars(stepped), told=told), trials
     if not isinstance(state, NoisyState):
         return stepped, trials
     searching, final = (
@@ -279,7 +291,7 @@ def _exchange(asking: AskTell, state: State, reports: Reports) -> tuple[State, T
 
 def _result(asking: AskTell, state: State) -> Result:
     if not isinstance(state, NoisyState):
-        return asking.search.result(state)
+        return asking.search.result(_plain(state))
     plain = _plain(state).replace(status=jnp.where(state.running, status.RUNNING, state.status))
     follow_up, tally, _ = follow_up_so_far(asking.search, plain, state.draws, asking.width)
     result = result_after(asking.search, plain, follow_up, tally)

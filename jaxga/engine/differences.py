@@ -87,7 +87,7 @@ class Differences(FollowUp):
         )
         probes = (genome + jax.vmap(jnp.diag)(offsets.astype(genome.dtype) * wanted)).reshape(-1, count)
         genomes, valid = jnp.concatenate([genome[None], probes]), jnp.append(True, jnp.tile(wanted, 4))
-        return Request(genomes, valid, notes=(steps, wanted, last), terms=True, examines=True)
+        return Request(genomes, valid, notes=(steps, wanted, last), terms=True, examines=True, recalls=True)
 
     def update(self, request: Request, outcome: Outcome, evaluator: Evaluator) -> "Differences":
         space, (steps, wanted, last) = evaluator.space, request.notes

@@ -14,8 +14,9 @@ from jaxga.core.method import proposes
 from jaxga.core.request import Answers, Outcome, Request, WorkOrder
 from jaxga.core.tally import Tally
 from jaxga.engine.search import Search, State, after_answers, follow_up_of, proposal
+from jaxga.engine.told import Told
 from jaxga.objectives.reported import Reports
-from jaxga.pytree import Module
+from jaxga.pytree import Module, select
 from jaxga.tracing.arguments import Template
 
 
@@ -49,14 +50,21 @@ class Trials(Module):
         return np.argwhere(self.valid)
 
 
-def exchange(search: Search, state: State, reports: Reports, width: int) -> tuple[State, Trials]:
-    """The next state if all values are reported, and the trials if none is."""
+def exchange(
+    search: Search, state: State, reports: Reports, width: int, told: Told | None
+) -> tuple[State, Trials, Told | None]:
+    """The next state and `told` if all values are reported, and the trials if none is."""
     if not proposes(search.algorithm):
-        return _exchange_within_step(search, state, reports, width)
+        return *_exchange_within_step(search, state, reports, width), told
     pending = proposal(search, state)
-    answers = reports.answers(pending.order.valid)
-    trials = _with_unanswered(_no_trials(state.tally, width), pending.order, answers)
-    return after_answers(search, pending, answers), trials
+    order = pending.order
+    if told is None or not pending.request.recalls:
+        answers = reports.answers(order.valid)
+    else:
+        answers, is_new, after = told.answers(pending.request, order, reports, state.tally, search.evaluator)
+        order, told = order._replace(valid=is_new), select(state.running, after, told)
+    trials = _with_unanswered(_no_trials(state.tally, width), order, answers)
+    return after_answers(search, pending, answers), trials, told
 
 
 def follow_up_so_far(search: Search, state: State, draws: Reports, width: int) -> tuple[Any, Tally, Trials]:

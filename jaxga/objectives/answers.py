@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from jaxga.objectives.constraints import fill_slots
+from jaxga.objectives.constraints import SPARE, fill_slots
 from jaxga.objectives.host import read_constraints, read_objectives, read_values
 from jaxga.objectives.several import Objectives
 from jaxga.objectives.timeouts import Lost
@@ -78,6 +78,16 @@ class AnswerReader:
 
     def finish(self) -> None:
         """Once all calls have ended."""
+
+    def entry(self, place: int) -> np.ndarray:
+        """What a cache must keep of a point."""
+        values = self.values[place]
+        return values if len(values) == 1 else values[: len(values) - int(np.argmax(values[::-1] != SPARE))]
+
+    def restore(self, place: int, entry: np.ndarray) -> bool:
+        """Fill in a point from its entry, and tell whether that had all that is wanted."""
+        self.values[place, : len(entry)], self.values[place, len(entry) :] = entry, SPARE
+        return True
 
     def _read(self, output: Any, rows: Any, places: Any) -> None:
         if self.role == "fun":

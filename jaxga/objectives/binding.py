@@ -73,6 +73,7 @@ class Binding:
         args: Any,
         values: np.ndarray,
         flags: np.ndarray,
+        wants_terms: bool,
     ) -> None:
         """Like `evaluate`, but each run pays for a point only once.
 
@@ -80,40 +81,52 @@ class Binding:
         """
         for run in {run for run, (count, _) in zip(runs, counts, strict=True) if count == 0}:
             self.memo.begin(run)
-        names, firsts = Memo.names(block.points), dict[tuple[bytes, bytes], int]()
-        sources, paid = np.arange(len(values)), collections.Counter[int]()
+        answers, names = self._reader(block, values, flags, None), Memo.names(block.points)
+        # The rows that share each new point, of which the first pays.
+        sharing, paid = dict[tuple[bytes, bytes], list[int]](), collections.Counter[int]()
         for row, (run, name) in enumerate(zip(runs, names, strict=True)):
             (count, allowed), lane = counts[row], int(block.lanes[row])
-            if self.memo.recall(run, count, name, values[row]):
+            if (entry := self.memo.recall(run, count, name)) is not None and answers.restore(row, entry):
                 flags[row] = RECALLED
-            elif (run, name) in firsts:
-                sources[row] = firsts[run, name]
+            elif (run, name) in sharing:
+                sharing[run, name].append(row)
             elif paid[lane] < allowed:
-                firsts[run, name], paid[lane] = row, paid[lane] + 1
+                sharing[run, name], paid[lane] = [row], paid[lane] + 1
             else:
                 flags[row] = 0
-        new = np.array(list(firsts.values()), int)
-        answers, marks = values[new], flags[new]
-        try:
-            if len(new):
-                self.evaluate(block.take(new), args, answers, marks)
-        finally:
-            values[new], flags[new] = answers, marks
-            for row in new[is_paid(marks)]:
-                self.memo.record(runs[row], counts[row][0], names[row], values[row])
-            copies = (sources != np.arange(len(values))) & is_paid(flags[sources])
-            values[copies], flags[copies] = values[sources[copies]], RECALLED
+        if sharing:
+            new = np.array([rows[0] for rows in sharing.values()])
+            fresh = self._reader(block.take(new), values[new], flags[new], self.journal)
+            try:
+                self._fill_in(fresh, args)
+            finally:
+                for place, ((run, name), rows) in enumerate(sharing.items()):
+                    if is_paid(flag := int(fresh.flags[place])):
+                        self.memo.record(run, counts[rows[0]][0], name, entry := fresh.entry(place))
+                        for row in rows:
+                            answers.restore(row, entry)
+                            flags[row] = flag if row == rows[0] else RECALLED
+        if wants_terms:
+            answers.finish()
 
     def evaluate(self, block: PointBlock, args: Any, values: np.ndarray, flags: np.ndarray) -> None:
         """Fill in `values` and `flags` as answers come, so that an interruption loses none.
 
         Each row of `values` is a point's value, and then as many of its terms as are wanted.
         """
-        answers = (
-            AnswerReader(self.role, block, values, flags, self.journal, self.objectives)
-            if self.fit is None
-            else ResidualReader(self.fit, block, values, flags, self.journal)
-        )
+        answers = self._reader(block, values, flags, self.journal)
+        self._fill_in(answers, args)
+        answers.finish()
+
+    def _reader(
+        self, block: PointBlock, values: np.ndarray, flags: np.ndarray, journal: AnswerStore | None
+    ) -> AnswerReader:
+        if self.fit is None:
+            return AnswerReader(self.role, block, values, flags, journal, self.objectives)
+        return ResidualReader(self.fit, block, values, flags, journal)
+
+    def _fill_in(self, answers: AnswerReader, args: Any) -> None:
+        block, values, flags = answers.block, answers.values, answers.flags
         todo, others = answers.replay(), self._partners_reader(block)
         if self.handover is not None and self.partner is None:
             todo = self._handed_over(block, todo, values, flags)
@@ -139,7 +152,6 @@ class Binding:
                 names = Handover.names(block.points, block.data_sets, block.salt)
                 for row in np.flatnonzero(is_paid(flags) & is_paid(others.flags)):
                     self.handover.put(names[row], others.values[row], others.flags[row])
-        answers.finish()
 
     def _partners_reader(self, block: PointBlock) -> AnswerReader | None:
         if self.partner is None:

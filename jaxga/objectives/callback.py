@@ -66,6 +66,7 @@ class HostFunction(Function):
     moment: Any = None
     absolute_sigma: bool = static(default=False)
     is_examined: bool = static(default=False)
+    has_reals: bool = static(default=False)  # among the variables
 
     can_recall: ClassVar[bool] = True
 
@@ -82,7 +83,11 @@ class HostFunction(Function):
         slots = binding.objectives.slots if binding.objectives else 0
         slots = slots_for(binding.space.size) if role == "constraints" else slots
         bound = cls(np.uint32(token), traced, slots, role == "residuals", supervised, role == "objectives")
-        return bound.replace(absolute_sigma=binding.fit is not None and binding.fit.absolute_sigma)
+        if binding.fit is None:
+            return bound
+        return bound.replace(
+            absolute_sigma=binding.fit.absolute_sigma, has_reals="real" in binding.space.kinds
+        )
 
     @property
     def objectives(self) -> int:
@@ -151,8 +156,12 @@ class HostFunction(Function):
         return Question(self.token, valid, points, seeds, self.moment, self.data_set, terms)
 
     def _has_residual_terms(self, question: Question) -> bool:
-        # A cached search has a `moment`, and its cache holds only the sums of squares.
-        return self.squared and question.terms is not None and question.moment is None
+        # A cached search has a `moment`. Without a local search, its cache holds only the sums of squares.
+        return (
+            self.squared
+            and question.terms is not None
+            and (self.has_reals or self.is_examined or question.moment is None)
+        )
 
     def width(self, question: Question) -> int:
         """The numbers in each row of the reply. Residuals have their count, and a stand-in for each point."""
@@ -200,14 +209,15 @@ def serve(
     data_sets = None if question.data_set is None else question.data_set[lanes]
     block = PointBlock(points, seeds, data_sets, lanes, lanes if is_examined else None, salt)
     # Residuals are worked into terms only for a block that needs them.
-    is_brief = binding.fit is not None and question.terms is not None and not question.terms[lanes].any()
+    wants_terms = binding.fit is not None and question.terms is not None and question.terms[lanes].any()
+    is_brief = binding.fit is not None and not wants_terms and question.moment is None
     values = np.zeros((len(rows), 1 + GAP_COLUMNS if is_brief else width))
     flags = np.full(len(rows), HALTED, np.uint32)
     work = functools.partial(binding.evaluate, block, args, values, flags)
     if question.moment is not None:
         moments = question.moment[lanes]
         runs, counts = Memo.runs(moments[:, :2], data_sets, salt), moments[:, 2:].tolist()
-        work = functools.partial(binding.recall, runs, counts, block, args, values, flags)
+        work = functools.partial(binding.recall, runs, counts, block, args, values, flags, wants_terms)
     if binding.delegate is None:
         work()
     else:

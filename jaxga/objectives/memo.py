@@ -7,8 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxga.objectives.constraints import SPARE
-
 MOST_BYTES = 2**27
 _BYTES_PER_ENTRY = 200  # what Python adds to the numbers
 _NAME_BYTES = 16
@@ -39,18 +37,16 @@ class Memo:
         """The run starts afresh, and the function may have changed."""
         self._bytes -= sum(map(_size, self._runs.pop(run, {}).values()))
 
-    def recall(self, run: bytes, count: int, point: bytes, values: np.ndarray) -> bool:
-        """Fill in the point's values if the run has paid for them."""
+    def recall(self, run: bytes, count: int, point: bytes) -> np.ndarray | None:
+        """The point's numbers, if the run has paid for them."""
         entry = self._runs.get(run, {}).get(point)  # type: ignore[call-overload]
         if entry is None or (numbers := np.frombuffer(entry))[0] >= count:
-            return False
+            return None
         self._runs[run].move_to_end(point)
-        values[: len(numbers) - 1], values[len(numbers) - 1 :] = numbers[1:], SPARE
-        return True
+        return numbers[1:]
 
-    def record(self, run: bytes, count: int, point: bytes, values: np.ndarray) -> None:
-        used = len(values) - int(np.argmax(values[::-1] != SPARE))
-        self._put(run, point, np.float64(count).tobytes() + values[:used].tobytes())
+    def record(self, run: bytes, count: int, point: bytes, numbers: np.ndarray) -> None:
+        self._put(run, point, np.float64(count).tobytes() + numbers.tobytes())
 
     def _put(self, run: bytes, point: bytes, entry: bytes) -> None:
         entries = self._runs.setdefault(run, collections.OrderedDict())

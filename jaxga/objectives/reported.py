@@ -42,10 +42,16 @@ class Reports(Module):
         """For the valid rows of a block, after `used` earlier outcomes. They halt if any is not known."""
         places = used + jnp.cumsum(valid, dtype=np.int32) - 1
         known = valid & (places < self.told)
-        rows = jax.tree.map(lambda column: column.at[places].get(mode="clip"), self.replace(told=None))
-        terms = rows.values[:, None] if rows.terms is None else rows.terms
-        checked = Answer(rows.violations, known, terms=rows.constraints) if rows.constraints.size else None
-        return Answers(Answer(rows.values, known, jnp.any(valid & ~known), terms), checked)
+        return self.at(places).as_answers(known, jnp.any(valid & ~known))
+
+    def at(self, places: Array) -> "Reports":
+        """Some of its rows, without a count."""
+        return jax.tree.map(lambda column: column.at[places].get(mode="clip"), self.replace(told=None))
+
+    def as_answers(self, done: Array, halted: Array, recalled: Any = False) -> Answers:
+        terms = self.values[:, None] if self.terms is None else self.terms
+        checked = Answer(self.violations, done, terms=self.constraints) if self.constraints.size else None
+        return Answers(Answer(self.values, done, halted, terms, recalled), checked)
 
 
 class Reported(Function):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxga.core.function import ResidualSums
-from jaxga.objectives.answers import AnswerReader, AnswerStore, PointBlock, is_paid
+from jaxga.objectives.answers import AnswerReader, AnswerStore, PointBlock, is_answered
 from jaxga.objectives.fit_options import FitOptions, first_nan
 from jaxga.objectives.host import read_residuals
 
@@ -37,7 +37,7 @@ class ResidualReader(AnswerReader):
     @np.errstate(all="ignore")
     def finish(self) -> None:
         for lane in np.unique(self.block.lanes) if self._whole else ():
-            places = np.flatnonzero((self.block.lanes == lane) & is_paid(self.flags))
+            places = np.flatnonzero((self.block.lanes == lane) & is_answered(self.flags))
             vectors = [self._vectors[place] for place in places.tolist()]
             if self.block.examined is None:
                 vectors = list(map(self._fit.softened, vectors))
@@ -48,6 +48,17 @@ class ResidualReader(AnswerReader):
                 self._sums[places[0]] = self._fit.sums(first, np.any(rows != 0, axis=0))
                 vectors = list(self._fit.linearised(rows))
             self._stand_ins[places, : len(places)] = in_own_basis(vectors)
+
+    def entry(self, place: int) -> np.ndarray:
+        return np.concatenate([self.values[place, :1], self._gaps[place], self._vectors.get(place, ())])
+
+    def restore(self, place: int, entry: np.ndarray) -> bool:
+        # An entry of an older checkpoint has only the sum.
+        gaps, vector = entry[1 : 1 + GAP_COLUMNS], entry[1 + GAP_COLUMNS :]
+        self.values[place, 0], self._gaps[place, : len(gaps)] = entry[0], gaps
+        if self._whole:
+            self.values[place, 1], self._vectors[place] = len(vector), vector
+        return len(vector) > 0 or not self._whole
 
     @np.errstate(all="ignore")
     def _read(self, output: Any, rows: Any, places: Any) -> None:

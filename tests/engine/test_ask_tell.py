@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga.algorithms import GA, Restarts, Tsoulos
+from jaxga.algorithms import GA, Auto, Restarts, Tsoulos
+from jaxga.engine.told import ROOM
 from jaxga.local import LBFGS
 from jaxga.stop import Generations, Rule, Stall
 
@@ -70,11 +71,36 @@ def test_the_default_algorithm_asks_for_the_points_that_minimize_evaluates():
     search = jaxga.ask_tell(BOX)
     result = search.result(converse(search, lambda x: asked.append(x) or bumpy(x)))
     expected = jaxga.minimize(jaxga.host(lambda x: evaluated.append(x) or bumpy(x)), BOX, key=3)
-    # Only `minimize` has a cache of values, so it skips a point that comes up again.
-    distinct = list(dict.fromkeys(map(tuple, np.asarray(asked))))
-    assert_same(result.replace(nfev=result.nfev - (len(asked) - len(distinct))), expected)
-    np.testing.assert_array_equal(distinct, evaluated)
+    assert_same(result, expected)
+    np.testing.assert_array_equal(asked, evaluated)
     assert result.success
+
+
+@pytest.mark.parametrize("workers", [1, 8])
+def test_no_point_is_asked_for_twice_also_across_a_checkpoint(tmp_path, workers):
+    space, asked = {"depth": jaxga.Real(0.1, 3), "ribs": jaxga.Integer(0, 8), "is_steel": jaxga.Binary(1)}, []
+    search = jaxga.ask_tell(space, algorithm=Auto(workers=workers), constrained=True, max_evaluations=700)
+
+    def mass(x):
+        asked.append((float(x["depth"]), int(x["ribs"]), bool(x["is_steel"][0])))
+        return x["depth"] * (1 + x["is_steel"][0]) + 0.04 * x["ribs"]
+
+    def sag(x):
+        return [2 - x["depth"] ** 3 * (1 + 0.1 * x["ribs"]), x["depth"] - 2]
+
+    jaxga.save(tmp_path / "lab.npz", search, converse(search, mass, constraints=sag, rounds=60))
+    result = search.result(converse(search, mass, jaxga.load(tmp_path / "lab.npz", search), sag))
+    assert result.nfev == len(asked) == len(set(asked)) == 700
+    assert result.fun == pytest.approx(min((2 / (1 + 0.1 * n)) ** (1 / 3) + 0.04 * n for n in range(9)))
+
+
+def test_a_discrete_search_goes_on_once_its_oldest_answers_are_overwritten():
+    weights, asked = np.sqrt(np.arange(2.0, 42)), []
+    search = jaxga.ask_tell(jaxga.Binary(40), max_evaluations=ROOM + 500)
+    state = converse(search, lambda x: asked.append(x.tobytes()) or abs(x @ weights - 70))
+    assert state.nfev == len(asked) == ROOM + 500
+    assert len(set(asked[:ROOM])) == len(set(asked[-ROOM // 2 :])) * 2 == ROOM
+    assert state.fun == pytest.approx(abs(np.asarray(state.x) @ weights - 70))
 
 
 def test_noise_constraints_and_maximising_equal_maximize_across_checkpoints(tmp_path):

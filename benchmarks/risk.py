@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import risk_runs
+from processes import in_processes
 from scipy.optimize import minimize
 from scipy.special import expit
 
@@ -134,9 +135,7 @@ def main():
         table = dict(np.load(options.keep))
     else:
         record = functools.partial(risk_runs.record, scale=options.scale, seed=options.seed)
-        table = risk_runs.joined(
-            [each for some in risk_runs.in_processes(record, risk_runs.jobs()) for each in some]
-        )
+        table = risk_runs.joined([each for some in in_processes(record, risk_runs.jobs()) for each in some])
         if options.keep:
             np.savez_compressed(options.keep, **table)
     runs = Runs(table)

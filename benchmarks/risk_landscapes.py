@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from rugged import rotation
 
+from jaxga.spaces.space import hashes
+
 BOX = (-5, 5)
 _WELLS, _LEAST_GAP = 24, 0.05
 
@@ -146,7 +148,18 @@ def irregular(z, case):
     )
 
 
-PLAIN = (bowls, valleys, degenerate, terraces, funnels, rough, wells, pairs, equations, pits, irregular)
+def symmetric(z, case):
+    """Many local minima in a pattern that repeats, so that the optimum has copies."""
+    period = _between(2, 10, case.dials[3])
+    repeats = (np.arange(len(z)) == 0) | (np.arange(len(z)) < 2 * case.dials[4] * len(z))
+    z = jnp.where(repeats, period / np.pi * jnp.sin(np.pi * z / period), z)
+    return jax.lax.switch((3 * case.dials[2]).astype(int), (rough, equations, irregular), z, case)
+
+
+PLAIN = (
+    *(bowls, valleys, degenerate, terraces, funnels, rough),
+    *(wells, pairs, equations, pits, irregular, symmetric),
+)
 
 
 def plain(x, case, family):
@@ -173,8 +186,14 @@ def on_grid(case, integers):
     return case._replace(optimum=np.c_[case.optimum[:, :integers].round(), case.optimum[:, integers:]])
 
 
-def mixed(parts, case, family):
-    return plain(jnp.concatenate(parts), case, family)
+def joined(function):
+    """For a point that has its integers and its reals apart."""
+    return lambda parts, case, family: function(jnp.concatenate(parts), case, family)
+
+
+def rounding(x, case, family):
+    """With an undeclared error of up to 1e-4, as from a solver's tolerance."""
+    return plain(x, case, family) + 1e-4 * (hashes(x) / 2**32)
 
 
 def bits(x, case):

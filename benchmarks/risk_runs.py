@@ -4,9 +4,7 @@ A run goes on beyond any rule's stop, so that every rule can be judged on it aft
 """
 
 import itertools
-import multiprocessing
 import zlib
-from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 from unittest import mock
 
@@ -15,18 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 import risk_landscapes as landscapes
 from risk_landscapes import BOX, PLAIN
-from scorecard import PROCESSES, take_a_core
 
 import jaxga
 from jaxga.algorithms import Algorithm, Auto
 from jaxga.core.evaluator import Evaluator
 from jaxga.experiments.config.functions import without_gradient
 
-_MOST_RESTARTS, _MOST_AGREEING = 40, 12
+_MOST_RESTARTS, _MOST_AGREEING = 60, 12
 _CLEARLY_BETTER, _CLEARLY_BETTER_IN_NOISE = 1e-3, 15 * landscapes.NOISE
 _CALLS_PER_VARIABLE, _MOST_CALLS = 15_000, 150_000
 _BOXES = 4  # for each model of a fit
-_RUNS = {1: 24, 2: 24, 3: 24, 4: 24, 5: 24, 6: 24, 10: 12, 20: 6, 50: 3}  # of each family, by variables
+_RUNS = {1: 24, 2: 24, 3: 24, 4: 24, 5: 24, 6: 24, 10: 12, 20: 6, 50: 3, 130: 2}  # by variables
 _BASES = (landscapes.bowls, landscapes.funnels, landscapes.wells)  # under constraints, noise or a grid
 
 
@@ -76,19 +73,25 @@ def _batches(job, count, seed):
         return landscapes.instances(dim, count, [seed, zlib.crc32(repr((job, names)).encode())])
 
     bases = [(cases(base.__name__), PLAIN.index(base)) for base in _BASES]
-    if job.kind == "plain":
+    if job.kind in ("plain", "rounding"):
         for number, family in enumerate(PLAIN):
-            yield family.__name__, landscapes.plain, box, (cases(number), number), {}
+            yield family.__name__, getattr(landscapes, job.kind), box, (cases(number), number), {}
     elif job.kind == "constraints":
         for args in bases:
             yield job.kind, landscapes.pressed, box, args, {"constraints": landscapes.limits}
     elif job.kind == "noise":
         for args in bases:
             yield job.kind, jaxga.noisy(landscapes.noisy), box, args, {}
-    elif job.kind == "integers":
+    elif job.kind in ("integers", "both"):
         space = jaxga.Integer(*BOX, shape=dim // 2), jaxga.Real(*BOX, shape=dim - dim // 2)
+        fun, options = landscapes.joined(landscapes.plain), {}
+        if job.kind == "both":
+            fun, options = (
+                landscapes.joined(landscapes.pressed),
+                {"constraints": landscapes.joined(landscapes.limits)},
+            )
         for case, number in bases:
-            yield "discrete", landscapes.mixed, space, (landscapes.on_grid(case, dim // 2), number), {}
+            yield "discrete", fun, space, (landscapes.on_grid(case, dim // 2), number), options
     elif job.kind in ("bits", "orders"):
         space = jaxga.Binary(dim) if job.kind == "bits" else jaxga.Permutation(dim)
         yield "discrete", getattr(landscapes, job.kind), space, (cases(count=4 * count),), {}
@@ -157,12 +160,3 @@ def joined(tables):
     """One table, in which a signal that a search does not give is 0."""
     names = {name: None for table in tables for name in table}
     return {name: np.concatenate([each.get(name, 0 * each["agreeing"]) for each in tables]) for name in names}
-
-
-def in_processes(function, *arguments):
-    context = multiprocessing.get_context("spawn")
-    cores = context.Queue()
-    for core in range(PROCESSES):
-        cores.put(core)
-    with ProcessPoolExecutor(PROCESSES, context, take_a_core, (cores,)) as pool:
-        yield from pool.map(function, *arguments)

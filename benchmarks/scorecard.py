@@ -5,10 +5,7 @@ Run it after each change to a search. `--record` stores the figures as the new b
 
 import argparse
 import json
-import multiprocessing
-import os
 import time
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax
@@ -16,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import scorecard_problems as problems
 import structured_problems
+from processes import in_processes
 from scorecard_problems import BOX, LANDSCAPES, MULTIMODAL, UNIMODAL
 
 import jaxga
@@ -23,7 +21,6 @@ from jaxga.algorithms import Auto
 from jaxga.experiments.config.functions import without_gradient
 
 BASELINE = Path(__file__).with_name("scorecard.json")
-PROCESSES = 2
 SOLVED = 1e-6  # above the minimum
 TARGETS = 10.0 ** np.arange(-8, 2.1, 0.2)  # as in COCO
 NOTABLE = 2  # standard errors of the difference from the baseline
@@ -192,13 +189,6 @@ GROUPS = {
 }
 
 
-def take_a_core(cores):
-    """XLA's threads slow a small search down if they must wait for a core that another process is using."""
-    if hasattr(os, "sched_setaffinity"):
-        allowed = sorted(os.sched_getaffinity(0))
-        os.sched_setaffinity(0, {allowed[cores.get() % len(allowed)]})
-
-
 def measure(group, seed):
     jax.config.update("jax_enable_x64", True)
     start, rows = time.monotonic(), dict(GROUPS[group](seed))
@@ -226,21 +216,15 @@ def main():
     options, start = parser.parse_args(), time.monotonic()
     baseline = json.loads(BASELINE.read_text()) if BASELINE.exists() else {}
     print(f"{'':<30}{'':<22}{'now':>18}{'baseline':>18}")
-    context = multiprocessing.get_context("spawn")
-    cores = context.Queue()
-    for core in range(PROCESSES):
-        cores.put(core)
-    with ProcessPoolExecutor(PROCESSES, context, take_a_core, (cores,)) as pool:
-        jobs = {group: pool.submit(measure, group, options.seed) for group in options.only}
-        for group, job in jobs.items():
-            rows, seconds = job.result()
-            print(f"{group}, {seconds:.0f} s")
-            for row, figures in rows.items():
-                for place, (name, now) in enumerate(figures.items()):
-                    before = baseline.get(row, {}).get(name)
-                    labels = f"  {'' if place else row:<28}{name:<22}"
-                    print(f"{labels}{cell(now):>18}{cell(before):>18}  {remark(now, before)}", flush=True)
-            baseline |= rows
+    results = in_processes(measure, options.only, [options.seed] * len(options.only))
+    for group, (rows, seconds) in zip(options.only, results, strict=True):
+        print(f"{group}, {seconds:.0f} s")
+        for row, figures in rows.items():
+            for place, (name, now) in enumerate(figures.items()):
+                before = baseline.get(row, {}).get(name)
+                labels = f"  {'' if place else row:<28}{name:<22}"
+                print(f"{labels}{cell(now):>18}{cell(before):>18}  {remark(now, before)}", flush=True)
+        baseline |= rows
     print(f"\n{(time.monotonic() - start) / 60:.1f} minutes on JAX {jax.__version__}")
     if options.record:
         rounded = json.loads(json.dumps(baseline), parse_float=lambda text: round(float(text), 2))

@@ -44,11 +44,11 @@ class Packed(Module):
                 groups[number] = [leaf]
                 places.append(Location(len(groups) - 1, None, (), ""))
                 continue
-            carrier = "int32" if leaf.dtype in (bool, np.uint32) else leaf.dtype.name
+            carrier = "int32" if leaf.dtype in (bool, np.uint32, np.float32) else leaf.dtype.name
             members = groups.setdefault(carrier, [])
             start = sum(each.size for each in members)
             places.append(Location(list(groups).index(carrier), start, leaf.shape, leaf.dtype.name))
-            members.append(leaf if leaf.dtype == carrier else leaf.astype(carrier))
+            members.append(_converted(leaf, carrier))
         arrays = (
             members[0] if isinstance(name, int) else _joined(members) for name, members in groups.items()
         )
@@ -63,11 +63,14 @@ class Packed(Module):
 
         def repack(tree: Any) -> Packed:
             arrays = list(self.arrays)
-            for (number, start, _, _), old, new in zip(
+            for (number, start, _, dtype), old, new in zip(
                 self.places, before, jax.tree.leaves(tree), strict=True
             ):
-                if new is not old:
-                    arrays[number] = new if start is None else _with_entries(arrays[number], start, new)
+                if new is not old and start is None:
+                    arrays[number] = new
+                elif new is not old:
+                    entries = _converted(lax.convert_element_type(new, dtype), arrays[number].dtype)
+                    arrays[number] = _with_entries(arrays[number], start, entries)
             return self.replace(arrays=tuple(arrays))
 
         return jax.tree.unflatten(self.structure, before), repack
@@ -85,9 +88,10 @@ class Packed(Module):
         if isinstance(leaf, jax.ShapeDtypeStruct):
             return jax.ShapeDtypeStruct(leaf.shape[:-1] + shape, dtype)
         if isinstance(leaf, np.ndarray):
-            return leaf[..., start:end].reshape(leaf.shape[:-1] + shape).astype(dtype, copy=False)
-        leaf = lax.reshape(lax.slice_in_dim(leaf, start, end, axis=-1), leaf.shape[:-1] + shape)
-        return lax.convert_element_type(leaf, dtype)
+            return _converted(leaf[..., start:end].reshape(leaf.shape[:-1] + shape), dtype)
+        return _converted(
+            lax.reshape(lax.slice_in_dim(leaf, start, end, axis=-1), leaf.shape[:-1] + shape), dtype
+        )
 
 
 def unpacked(tree: Any) -> Any:
@@ -107,7 +111,7 @@ def packed_like(like: Any, tree: Any) -> Any:
             own = (
                 leaf
                 if start is None
-                else leaf.reshape(*runs, math.prod(shape)).astype(node.arrays[number].dtype)
+                else _converted(leaf.reshape(*runs, math.prod(shape)), node.arrays[number].dtype)
             )
             columns[number].append(own)
         return node.replace(
@@ -119,6 +123,16 @@ def packed_like(like: Any, tree: Any) -> Any:
 
 def _is_packed(node: Any) -> bool:
     return isinstance(node, Packed)
+
+
+def _converted(array: Any, dtype: Any) -> Any:
+    """To or from the type of its vector. A float32 keeps its bits, so that it can share one with integers."""
+    if array.dtype == dtype:
+        return array
+    is_float = np.float32 in (array.dtype, np.dtype(dtype))
+    if isinstance(array, jax.Array):
+        return (lax.bitcast_convert_type if is_float else lax.convert_element_type)(array, dtype)
+    return array.view(dtype) if is_float else array.astype(dtype)
 
 
 def _joined(members: list[Any]) -> Any:

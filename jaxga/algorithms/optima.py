@@ -136,13 +136,20 @@ class Places(Ends):
     def add(
         self, genome: Array, cost: Array, resolution: Array, space: Space, blur: Array, confirms: Any = False
     ) -> "Places":
+        same = self.matches(genome, cost, resolution, space, blur, confirms)
+        return self._with_end(same, genome, cost, resolution)[0]
+
+    def matches(
+        self, genome: Array, cost: Array, resolution: Array, space: Space, blur: Array, confirms: Any = False
+    ) -> Array:
+        """Which entries are the same optimum as this end."""
         same = (self._have_value(cost, resolution) | (confirms & (self.hits > 0))) & self._are_near(
             genome, space, blur
         )
         if not space.is_real:  # several genomes can stand for one discrete point
             points = jax.vmap(lambda each: space.flat(space.decode(each)))(jnp.vstack([genome, self.genomes]))
             same &= jnp.all((points[1:] == points[0]) | (space.kinds == "real"), axis=1)
-        return self._with_end(same, genome, cost, resolution)[0]
+        return same
 
 
 def room_for_places(genes: int) -> int:

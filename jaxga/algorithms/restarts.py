@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxga.algorithms.evidence import Evidence
+from jaxga.algorithms.growth import is_at_best_value, next_growth
 from jaxga.algorithms.optima import AGREEING_RESOLUTIONS, KEPT, Optima, Places
 from jaxga.algorithms.restart_loop import Keys, LoopState, Restart, RestartLoop
 from jaxga.checks import check_count, check_instance, check_number, check_risk
@@ -31,7 +32,6 @@ _NEAR_MISS = 0.05
 # them agree within σ.
 _LUCK_PER_RESOLUTION = 9
 _STATED_RESOLUTIONS = 4
-FIRST_REPEATED_GROWTH = 2  # the first two restarts use different settings, so that a bias of either shows
 
 
 class WatchedRestart(Restart):
@@ -49,6 +49,7 @@ class RestartsState(LoopState):
     optima: Optima
     completed: Array
     growth: Array  # how many times the algorithm has been asked for a larger population
+    best_growth: Array  # that of the latest restart to reach the best value
     rugged: Array  # the algorithm has seen other basins, even if no restart has ended in one
     places: Places
     # Whether this step evaluates the restart's best point again. None if the algorithm measures noise itself.
@@ -135,7 +136,8 @@ class Restarts(RestartLoop):
         restart, none = self._new_restart(self.algorithm.init(key, space), space), jnp.int32(0)
         no = jnp.bool_(False)
         retesting = None if "resolution" in self.algorithm.signals(restart.algorithm) else no
-        return RestartsState(restart, no, Optima.empty(space), none, none, no, Places.empty(space), retesting)
+        optima, places = Optima.empty(space), Places.empty(space)
+        return RestartsState(restart, no, optima, none, none, none, no, places, retesting)
 
     @property
     def proposes(self) -> bool:
@@ -251,15 +253,17 @@ class Restarts(RestartLoop):
     ) -> RestartsState:
         """Add the restart to the evidence if its rule has fired. `again` is the cost from any retest."""
         restart, due = state.restart, evaluator.allows(BETWEEN, fired & tally.active & ~tally.halted)
-        found = (state.optima, state.growth, state.places, state.retesting)
-        optima, growth, places, retesting = only_if(
+        found = (state.optima, state.growth, state.best_growth, state.places, state.retesting)
+        optima, growth, best_growth, places, retesting = only_if(
             due, lambda found: self._conclude(found, restart, again, evaluator), found
         )
         concluded = due if retesting is None else due & ~retesting
         rugged = state.rugged | self.algorithm.signals(restart.algorithm).get("rugged", False)
         restart = restart.replace(best=tally.best.replace(constraints=None))
         completed, ended = state.completed + concluded, state.ended | concluded
-        return RestartsState(restart, ended, optima, completed, growth, rugged, places, retesting)
+        return RestartsState(
+            restart, ended, optima, completed, growth, best_growth, rugged, places, retesting
+        )
 
     def _end_of(self, restart: WatchedRestart) -> tuple[Array, Array]:
         """The genome at which a restart has ended, and its cost."""
@@ -317,7 +321,7 @@ class Restarts(RestartLoop):
     def _conclude(
         self, found: Any, restart: WatchedRestart, again: Array | None, evaluator: Evaluator
     ) -> Any:
-        before, growth, places, retesting = found
+        before, growth, best_growth, places, retesting = found
         reported, (genome, cost) = self.algorithm.signals(restart.algorithm), self._end_of(restart)
         descent = jnp.where(evaluator.is_feasible(restart.typical), restart.typical - cost, 0)
         resolution, blur = reported.get("resolution", self.tolerance * descent), jnp.zeros_like(cost)
@@ -334,26 +338,20 @@ class Restarts(RestartLoop):
         descended = reported.get("descended", cost < restart.typical - rounding(restart.typical))
         space, confirms = evaluator.space, reported.get("confirms", False)
         optima = before.add(genome, cost, resolution, descended, space, blur, confirms)
-        # Ending on a plateau is no reason for a larger population. Neither is finding a new best value, or
-        # reaching the best point again: the size that found it is the likeliest to find it again.
-        new_best = (cost < jnp.min(before.costs)) & (optima.hits[optima.leader] == 1)
-        at_best = new_best | (optima.nearby[optima.leader] > before.nearby[before.leader])
-        has_hit = optima.hits[optima.leader] > before.hits[before.leader]
-        # If several restarts have all reached one value at different points, the minimum is not unique. The
-        # smallest population then does best, since it stays near its random start.
-        is_shared = has_hit & ~at_best & (optima.hits[optima.leader] == jnp.sum(optima.hits))
-        is_shared &= optima.hits[optima.leader] > FIRST_REPEATED_GROWTH
-        if evaluator.constraints is not None:  # local searches find the optimum, and populations cost most
-            at_best |= has_hit
-        growth += descended & ~(at_best & (growth >= FIRST_REPEATED_GROWTH))
-        growth *= ~(is_shared & descended)
         # A coarse resolution, as under noise, hides the position within a part of the basin too.
         blur = jnp.fmax(
             blur, jnp.sqrt(jnp.where(descent > 0, AGREEING_RESOLUTIONS * resolution / descent, 0))
         )
-        concluded = (optima, growth, places.add(genome, cost, resolution, space, blur, confirms))
+        grown = next_growth(growth, before, optima, genome, cost, descended, evaluator)
+        if best_growth is not None and space.is_real and not evaluator.noisy:
+            # Larger populations would only end in the same wide, worse basin again.
+            at_best = is_at_best_value(before, optima, cost)
+            is_trapped = ~at_best & jnp.any(places.matches(genome, cost, resolution, space, blur))
+            grown = jnp.where(is_trapped, jnp.minimum(best_growth, grown), grown)
+            best_growth = jnp.where(at_best, growth, best_growth)
+        concluded = (optima, grown, best_growth, places.add(genome, cost, resolution, space, blur, confirms))
         if retesting is None:
             return *concluded, None
         missed = optima.hits[optima.leader] <= before.hits[before.leader]
         doubted = ~retesting & missed & (jnp.abs(cost - jnp.min(before.costs)) < _NEAR_MISS * descent)
-        return *select(doubted, found[:3], concluded), doubted
+        return *select(doubted, found[:-1], concluded), doubted

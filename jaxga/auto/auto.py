@@ -27,6 +27,7 @@ from jaxga.auto.neighbour import Neighbour
 from jaxga.auto.parallel.wide import WideRestarts
 from jaxga.auto.parallel.workers import ParallelRestarts
 from jaxga.auto.probe import Probe
+from jaxga.auto.recombine import Recombine
 from jaxga.auto.restart import Stages
 from jaxga.auto.retest import Retest
 from jaxga.auto.roam import Roam
@@ -268,6 +269,8 @@ def recipe(
         stages["scan"] = (
             WideScan(is_expensive, lines) if (lines := min(blocks, 2 * size)) > 1 else Scan(is_expensive)
         )
+    if plain and is_boxed and not (is_large or fitted or is_front):
+        stages["recombine"] = Recombine()
     if uses_sqp:
         stages["cliff"] = Cliff()
     if discrete:
@@ -296,7 +299,7 @@ def recipe(
     opening_stages = ["converge"] * cma_opens + ["de", "ga"]
     if fitted:  # local searches find the optimum, and populations check it
         opening_stages = ["multistart", "de", "multistart", "converge"]
-    late = {"retest", "cliff", "kick"}
+    late = {"retest", "recombine", "cliff", "kick"}
     if opens_locally:
         late |= {"de", "converge"}
     elif evaluator.is_costly and not space.is_real:  # a host search compiles its two programs side by side

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxga.algorithms.optima import AGREEING_RESOLUTIONS
-from jaxga.auto.findings import CLOSE, Findings
+from jaxga.auto.findings import APART, CLOSE, Findings
 from jaxga.auto.stage import Stage
 from jaxga.core.evaluator import Best, Evaluator, Tally
 from jaxga.core.observation import coarsest_resolution
@@ -22,7 +22,6 @@ _REACH_IN_SPANS = 6  # a start point's spans are standard deviations, and the mi
 # After a local search, the next stage starts with a radius this many times smaller than the confirming width.
 # It then costs little if the point is already the minimum.
 _SPANS_IN_CONFIRMING_WIDTH = 30
-_APART = 1e-2  # local searches that end more than this fraction of the box apart are in different basins
 # Among many basins, a local search is abandoned if its predicted gain is below these fractions of its gap to
 # the best value, for this many iterations in a row. The restart's own result goes into the evidence, so it is
 # refined further than a side search.
@@ -173,7 +172,7 @@ class Descend(Stage):
         # A start that reaches no feasible point says nothing, and another start costs less than a population.
         infeasible = findings.unimodal & ~evaluator.is_feasible(local.cost)
         still_pending = ~(failed | settled | given_up | infeasible)
-        apart = jnp.max(jnp.abs(local.genome - findings.optimum)) > _APART
+        apart = jnp.max(jnp.abs(local.genome - findings.optimum)) > APART
         differs = jnp.abs(local.cost - findings.cost) > reached.margin
         other_basin = findings.is_side_search & outlook.smooth & apart & differs
         other_basin |= outlook.jagged

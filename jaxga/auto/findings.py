@@ -18,7 +18,9 @@ CLOSE = 1e-3  # if nothing is known about the point's surroundings
 # For a point that has not settled in a basin. Wider searches would all drift into the same funnel, and so
 # agree on it.
 WIDE = 0.05
+APART = 1e-2  # local searches that end more than this fraction of the box apart are in different basins
 
+_MISSES = 4  # that are kept for `Recombine`
 _MOST_NOISE = 1e-6  # as a share of the values' spread; with more, finite differences are not worth using
 _MOST_UNIMODAL_RESTARTS = 4  # a user who asks for more confirmations should get a population's result too
 
@@ -61,13 +63,18 @@ class Findings(Module):
     correlated: Array  # a population or a local search has met a basin with strongly correlated genes
     idle: Array  # some gene has no effect over much of its range
     reached_best: Array  # the last local search got as low as the earlier best
+    cost_alone: Array  # the result before it was recombined with other restarts' minima, or else -inf
 
-    # What passes from one restart to the next. It steers and ends a restart's work, but never supplies a
-    # start point.
+    # What passes from one restart to the next. The earlier best steers and ends a restart's work, but never
+    # helps it to get there.
     earlier_best: Array  # the lowest cost at which an earlier restart ended
     # The genome with that cost, and its flag `smooth`.
     earlier_optimum: Array
     earlier_smooth: Array
+    # The minima of the latest restarts that were not the best. Once they have helped a restart to the best
+    # value they are dropped, so that no two confirmations rest on the same work.
+    misses: Array
+    miss_count: Array
     met_noise: Array
     noise: Array  # the size of undeclared noise or of steps in the values, or 0
     rugged: Array  # there are signs of other basins
@@ -84,10 +91,12 @@ class Findings(Module):
             **dict.fromkeys(flags.split(), no),
             **dict.fromkeys(["cost", "resolution", "scale", "width"], unknown),
             **dict.fromkeys(["optimum", "centre", "earlier_optimum"], genome),
-            **dict.fromkeys(["spent", "unimodal_restarts"], none),
+            **dict.fromkeys(["spent", "unimodal_restarts", "miss_count"], none),
             start_point=StartPoint(genome, unknown, jnp.zeros_like(genome), _no_walls(genome), none, no, no),
             members=Population.unevaluated(jnp.broadcast_to(genome, (block, len(genome)))),
+            cost_alone=-unknown,
             earlier_best=earlier_best,
+            misses=jnp.broadcast_to(genome, (_MISSES, len(genome))),
             noise=jnp.zeros_like(earlier_best),
             budget=budget,
         )
@@ -100,7 +109,12 @@ class Findings(Module):
             & ~last.differs
             & (last.unimodal_restarts + 1 < _MOST_UNIMODAL_RESTARTS)
         )
+        missed = jnp.where(last.improves, last.earlier_optimum, last.optimum)
+        is_new = last.differs & ~last._is_among_misses(missed)
+        have_helped = (last.agrees | last.improves) & (last.cost < last.cost_alone - last.margin)
         return self.replace(
+            misses=jnp.where(is_new, jnp.vstack([missed, last.misses[:-1]]), last.misses),
+            miss_count=jnp.minimum(last.miss_count + is_new, _MISSES) * ~have_helped,
             earlier_optimum=jnp.where(last.cost <= last.earlier_best, last.optimum, last.earlier_optimum),
             earlier_smooth=jnp.where(
                 last.improves, last.smooth, last.earlier_smooth | (last.agrees & last.smooth)
@@ -185,6 +199,15 @@ class Findings(Module):
     def agrees(self) -> Array:
         """Whether this restart's result equals the earlier best."""
         return self.confirms | (jnp.abs(self.cost - self.earlier_best) <= self.margin)
+
+    @property
+    def repeats(self) -> Array:
+        """Whether an earlier restart has ended where this one is, be that the best minimum or another."""
+        return self.agrees | self._is_among_misses(self.optimum)
+
+    def _is_among_misses(self, genome: Array) -> Array:
+        is_near = jnp.max(jnp.abs(self.misses - genome), axis=1) <= APART
+        return jnp.any(is_near & (jnp.arange(_MISSES) < self.miss_count))
 
     @property
     def improves(self) -> Array:

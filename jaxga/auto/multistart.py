@@ -19,6 +19,7 @@ from jaxga.stop.converged import spread_of
 # many evaluations. With few variables they are very cheap, and a small second basin would otherwise be
 # missed.
 _UNIMODAL_STARTS, _UNIMODAL_EVALUATIONS = 2, 130
+_CHECKS_AMONG_BASINS = 4  # the fewest random starts of a restart that agrees, if there are other basins
 _MOST_INFEASIBLE_STARTS = 10  # starts that reach no feasible point, before a population is tried
 # This stage's budget, as a fraction of the restart's earlier evaluations. The larger fraction applies once
 # random starts have succeeded on this problem.
@@ -55,7 +56,8 @@ class Multistart(Stage):
         quota: For very cheap local searches. If it is given, each of the smallest restarts makes exactly this
             many instead.
         thrift: A factor on the evaluations that it may spend among many basins.
-        only_checks: Populations do the searching, so only a restart that agrees makes uniform starts.
+        only_checks: Populations do the searching, so only a restart that ends at a known minimum makes
+            uniform starts.
         has_log_scale: Whether it may draw on that scale. Constraints often put the optimum at a bound.
         expensive: Refining a start point is expensive, so accept a minimum at a bound if its basin is simple.
     """
@@ -106,10 +108,13 @@ class Multistart(Stage):
             & ~evaluator.is_feasible(findings.cost)
             & (state.starts < _MOST_INFEASIBLE_STARTS)
         )
-        # Populations all prefer the widest funnel, so their agreement alone says little about a narrower one.
-        untested = findings.agrees & (state.starts == 0)
+        # Populations all prefer the widest funnel, so ending there again says little about a narrower one.
+        untested = findings.repeats & (state.starts == 0)
+        if self.only_checks and self.expensive:
+            return untested
+        untested |= findings.agrees & findings.suspects_other_basins & (state.starts < _CHECKS_AMONG_BASINS)
         if self.only_checks:
-            return untested | (findings.agrees & findings.rugged & affordable & (not self.expensive))
+            return untested | (findings.repeats & findings.rugged & affordable)
         return seeking | unopposed | untested | (findings.suspects_other_basins & affordable)
 
     def begin(self, state: MultistartState, findings: Findings, evaluator: Evaluator) -> MultistartState:
@@ -119,7 +124,7 @@ class Multistart(Stage):
         blocks = jnp.minimum(_SAMPLE_SHARE * before / findings.members.size, _MOST_BLOCKS_PER_GENE * genes)
         if self.has_log_scale and self.quota is None:  # a short restart too must look before it confirms
             least = genes * (1 if self.expensive else _MOST_BLOCKS_PER_GENE)
-            blocks = jnp.maximum(blocks, least * (findings.agrees & (state.starts < _UNIMODAL_STARTS)))
+            blocks = jnp.maximum(blocks, least * (findings.repeats & (state.starts < _UNIMODAL_STARTS)))
         blocks = (self.thrift * blocks).astype(np.int32)
         blocks *= _seeks_distance(state, findings, evaluator)
         return state.replace(before=before, blocks=blocks, has_chosen=no, done=no)
@@ -144,11 +149,9 @@ class Multistart(Stage):
         tally: Tally,
         evaluator: Evaluator,
     ) -> tuple[MultistartState, Findings]:
-        members, leading = Population(request.genomes, outcome.costs), findings.cost < findings.earlier_best
-        lowest, place = select(
-            leading, (findings.cost, findings.optimum), (findings.earlier_best, findings.earlier_optimum)
-        )
-        squares = jnp.where(members.costs > lowest, jnp.sum((members.genomes - place) ** 2, axis=1), 1)
+        members, lowest = Population(request.genomes, outcome.costs), findings.cost
+        squares = jnp.sum((members.genomes - findings.optimum) ** 2, axis=1)
+        squares = jnp.where(members.costs > lowest, squares, 1)
         seeks = _seeks_distance(state, findings, evaluator) & (lowest < jnp.inf)
         scores = jnp.where(seeks, (members.costs - lowest) / squares, members.costs)
         chosen, score = select(
@@ -194,7 +197,7 @@ def _before(state: MultistartState, findings: Findings) -> Array:
 
 
 def _seeks_distance(state: MultistartState, findings: Findings, evaluator: Evaluator) -> Array:
-    """Whether to choose the point that is lowest for its distance from the best known one.
+    """Whether to choose the point that is lowest for its distance from the restart's result.
 
     Such a point suggests another basin, whereas the lowest point of all usually leads to the widest basin
     again. The two choices alternate.

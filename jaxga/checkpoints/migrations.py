@@ -308,6 +308,12 @@ def _without_discrete_confirmation(settings: Settings) -> None:
                 settings[name] = ANY
 
 
+def _from_version_7(settings: Settings, arrays: Arrays) -> None:
+    """Restarts note the growth that reached the best value. Ask/tell and `recombine` begin with no memory."""
+    for root in [path.removesuffix("places.hits") for path in arrays if path.endswith(".places.hits")]:
+        arrays[f"{root}best_growth"] = arrays[f"{root}growth"]
+
+
 # MIGRATIONS[n] turns version n into version n + 1.
 MIGRATIONS: dict[int, Callable[[Settings, Arrays], None]] = {
     1: _from_version_1,
@@ -316,4 +322,5 @@ MIGRATIONS: dict[int, Callable[[Settings, Arrays], None]] = {
     4: _from_version_4,
     5: _from_version_5,
     6: _from_version_6,
+    7: _from_version_7,
 }

@@ -13,23 +13,22 @@ from jax import Array
 from jaxga.stop.risk_weights import BIAS, WEIGHTS
 
 # Just above the risk of two agreeing restarts with no sign of other basins, so that easy problems end there.
-DEFAULT_RISK = 0.04
+DEFAULT_RISK = 0.05
 _MOST_GENES = 20  # larger problems count as this size, since the calibration has few of them
 
 
 def features(signals: Mapping[str, Any], genes: Any) -> dict[str, Any]:
     """What speaks against the best value. Each raises the risk, so no weight is negative."""
     agreeing = jnp.maximum(signals["agreeing"], 1)
+    dissent = signals["dissenting"] > 0
     # Without a scan, nothing has ruled out other basins.
-    is_rugged = (signals["dissenting"] > 0) | signals.get("rugged", False) | signals.get("unscanned", False)
+    is_rugged = dissent | signals.get("rugged", False) | signals.get("unscanned", False)
     return {
         "few_agree": -jnp.log(agreeing),
         # With more variables, the volumes of basins differ by more orders of magnitude.
         "variables_among_basins": is_rugged * jnp.log(jnp.minimum(genes, _MOST_GENES)),
         # Local minima often come in symmetric sets.
-        "scattered_among_basins": is_rugged & (signals["agreeing_nearby"] < signals["agreeing"]),
-        # Good and Turing's estimate of the chance that the next restart ends at a new value.
-        "share_seen_once": signals.get("seen_once", 0) / jnp.maximum(signals.get("restarts", 0), 1),
+        "scattered_among_basins": dissent & (signals["agreeing_nearby"] < signals["agreeing"]),
     }
 
 

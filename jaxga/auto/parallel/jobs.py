@@ -141,8 +141,8 @@ class Jobs(Restarts):
             place = jnp.argmax(state.jobs.done)
             job = _row(state.jobs, place)
             findings, level = job.restart.algorithm.findings.unpacked(), job.level
-            found = (state.optima, level, state.places, None)
-            optima, growth, places, _ = self._conclude(found, job.restart, None, evaluator)
+            found = (state.optima, level, None, state.places, None)
+            optima, growth, _, places, _ = self._conclude(found, job.restart, None, evaluator)
             shared = state.shared.after(findings).replace(earlier_best=jnp.min(optima.costs))
             patience = max(self.concurrent // _RESTARTS_PER_MISS, 1)
             schedule = state.schedule.after(level, growth > level, findings.improves, patience)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga.algorithms.restarts import FIRST_REPEATED_GROWTH
+from jaxga.algorithms.growth import FIRST_REPEATED_GROWTH
 from jaxga.pytree import Module
 
 LOCAL_ONLY, VACANT = -1, -2

@@ -65,9 +65,8 @@ def main():
     options = parser.parse_args()
     cases = [(group, part) for group in options.only for part in ["nothing", *GROUPS[group][1].split()]]
     measure = functools.partial(figures, scale=options.scale, seed=options.seed)
-    print(
-        "| Problems | Without | Solved | True claims | False claims | Evaluations |\n|---|---|--:|--:|--:|--:|"
-    )
+    print("| Problems | Without | Solved | True claims | False claims | Evaluations |")
+    print("|---|---|--:|--:|--:|--:|")
     for (group, part), row in zip(cases, in_processes(measure, *zip(*cases, strict=True)), strict=True):
         print(f"| {group} | {part} | {row} |", flush=True)
 

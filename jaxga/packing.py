@@ -66,9 +66,11 @@ class Packed(Module):
             for (number, start, _, dtype), old, new in zip(
                 self.places, before, jax.tree.leaves(tree), strict=True
             ):
-                if new is not old and start is None:
+                if new is old:
+                    continue
+                if start is None:
                     arrays[number] = new
-                elif new is not old:
+                else:
                     entries = _converted(lax.convert_element_type(new, dtype), arrays[number].dtype)
                     arrays[number] = _with_entries(arrays[number], start, entries)
             return self.replace(arrays=tuple(arrays))

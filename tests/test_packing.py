@@ -23,7 +23,7 @@ def assert_same(found, expected):
     )
 
 
-@pytest.mark.parametrize(("most", "arrays"), [(1, 4), (6, 2)])
+@pytest.mark.parametrize(("most", "arrays"), [(1, 3), (6, 1)])
 def test_every_leaf_comes_back_exactly_and_the_host_packs_as_a_program_does(most, arrays):
     on_host, in_program = Packed.of(TREE, most), jax.jit(lambda tree: Packed.of(tree, most))(TREE)
     assert len(on_host.arrays) == arrays

@@ -236,7 +236,7 @@ def recipe(
         stages["de"] = stage.replace(is_wide=workers > block)
     if not space.is_real:
         ga = GA(members, replacement=Elitist()).specialize(evaluator)
-        brief = uses_sqp or (discrete and kinds == {"permutation"})
+        brief = uses_sqp or (discrete and kinds in ({"permutation"}, {"integer", "real"}))
         stages["ga"] = explore(ga, _GA_ALLOWANCE * brief, until_stall=True)
     if discrete:
         stages["exhaust"] = Exhaust(workers * -(-members // workers))

@@ -75,5 +75,9 @@ class Retest(Stage):
 
 
 def _is_beside(evaluator: Evaluator) -> bool:
-    """A host function is not called twice at one point, so it is tested at points right beside it."""
-    return evaluator.is_costly and not evaluator.noisy
+    """Whether to test points right beside the best one.
+
+    A host function is not called twice at one point, and a JAX function's errors are the same each time.
+    In float32 such points are so far apart that a steep slope or a jump would pass for noise.
+    """
+    return (evaluator.is_costly or evaluator.space.dtype == np.float64) and not evaluator.noisy

@@ -17,9 +17,9 @@ DEFAULT_RISK = 0.05
 _MOST_GENES = 20  # larger problems count as this size, since the calibration has few of them
 
 
-def features(signals: Mapping[str, Any], genes: Any) -> dict[str, Any]:
+def features(signals: Mapping[str, Any], genes: Any, withheld: Any = 0) -> dict[str, Any]:
     """What speaks against the best value. Each raises the risk, so no weight is negative."""
-    agreeing = jnp.maximum(signals["agreeing"], 1)
+    agreeing = jnp.maximum(signals["agreeing"] - withheld, 1)
     dissent = signals["dissenting"] > 0
     # Without a scan, nothing has ruled out other basins.
     is_rugged = dissent | signals.get("rugged", False) | signals.get("unscanned", False)
@@ -34,7 +34,5 @@ def features(signals: Mapping[str, Any], genes: Any) -> dict[str, Any]:
 
 def estimated_risk(signals: Mapping[str, Any], genes: int, withheld: Any = 0) -> Array:
     """It is 1 until a restart has ended at the best value. `withheld` agreeing restarts are not counted."""
-    odds: Any = BIAS + sum(WEIGHTS[name] * value for name, value in features(signals, genes).items())
-    counted = signals["agreeing"] - withheld
-    odds += WEIGHTS["few_agree"] * jnp.log(jnp.maximum(signals["agreeing"], 1) / jnp.maximum(counted, 1))
-    return jnp.where(counted > 0, jax.nn.sigmoid(odds), 1)
+    odds = BIAS + sum(WEIGHTS[name] * value for name, value in features(signals, genes, withheld).items())
+    return jnp.where(signals["agreeing"] > withheld, jax.nn.sigmoid(odds), 1)

@@ -106,3 +106,12 @@ def test_a_risk_that_is_no_chance_is_refused(risk):
 def test_a_front_has_no_risk(options):
     with pytest.raises(ValueError, match=r"one objective only.*confirmations"):
         jaxga.pareto(lambda x: x[:2], BOX, **options)
+
+
+def test_a_narrow_basin_that_was_found_once_is_found_again():
+    """Populations keep ending in the wide funnel, so larger ones would only use up the budget."""
+    centres = np.random.default_rng(1).uniform(-4.5, 4.5, (64, 2, 8))
+    result = jaxga.minimize(pair, [(-5, 5)] * 8, args=(centres,), in_axes=0, max_evaluations=40_000)
+    solved = np.asarray(result.fun) < 1e-3
+    assert solved.mean() > 0.5
+    assert np.mean(result.success[solved]) > 0.9

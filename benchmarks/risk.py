@@ -19,6 +19,9 @@ from jaxga.stop import risk, risk_weights
 
 LEVELS = (0.1, risk.DEFAULT_RISK, 0.03, 0.01)
 BINS = (0, 0.003, 0.01, 0.03, 0.1, 0.3, 1)
+# The data alone would give this sign no weight, since the pits show no sign and are missed as often as optima
+# among many basins. It is kept as a precaution: two restarts alone should not settle such a problem.
+LEAST_WEIGHTS = {"other_basins": 0.25}
 
 
 class Runs:
@@ -29,7 +32,7 @@ class Runs:
         signals = {name: np.nan_to_num(rows) for name, rows in table.items() if rows.ndim == 2}
         self.agreeing = signals["agreeing"]
         flags = {name: signals[name] > 0 for name in ("rugged", "unscanned")}
-        features = risk.features(signals | flags, table["dim"][:, None])
+        features = risk.features(signals | flags)
         self.names = list(features)
         self.inputs = np.stack(np.broadcast_arrays(1.0, *features.values()), axis=-1)
         # Each family has the same weight, however many runs it has.
@@ -38,7 +41,8 @@ class Runs:
 
     def fit(self, chosen):
         """The bias and the weights with the highest likelihood, of which no weight may be negative."""
-        used = chosen[:, None] & (self.agreeing > 1)  # where a search may stop
+        # A search can stop when a further restart has just agreed.
+        used = chosen[:, None] & (self.agreeing > 1) & (np.diff(self.agreeing, prepend=0) > 0)
         inputs, wrong = self.inputs[used], self.wrong[used]
         weights = np.broadcast_to(self.weights[:, None], used.shape)[used]
 
@@ -48,7 +52,7 @@ class Runs:
                 weights * (expit(odds) - wrong)
             ) @ inputs
 
-        bounds = [(None, None)] + [(0, None)] * len(self.names)
+        bounds = [(None, None)] + [(LEAST_WEIGHTS.get(name, 0), None) for name in self.names]
         return minimize(loss, np.zeros(len(bounds)), jac=True, bounds=bounds, tol=1e-12).x
 
     def left_out_risks(self):

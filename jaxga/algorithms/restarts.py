@@ -293,7 +293,7 @@ class Restarts(RestartLoop):
     def report(self, state: RestartsState, evaluator: Evaluator) -> dict[str, Any]:
         by_value, own = state.optima.reported(evaluator), self.signals(state)
         own["agreeing"] *= by_value.hits[0] > 0  # or the best value is infeasible
-        chance = estimated_risk(own, evaluator.space.size).astype(evaluator.space.dtype)
+        chance = estimated_risk(own).astype(evaluator.space.dtype)
         evidence = Evidence(state.completed, own["agreeing"], by_value.x, by_value.fun, by_value.hits, chance)
         signals = self.algorithm.signals(state.restart.algorithm)
         noise = {name: signals[name] for name in signals.keys() & {"noise"}}

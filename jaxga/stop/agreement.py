@@ -42,7 +42,7 @@ class Agreement(Rule):
         return state, jnp.where(self._is_convinced(seen), 1, jnp.where(flat, 2, 0))
 
     def _is_convinced(self, seen: Observation) -> Any:
-        risk = estimated_risk(seen.signals, seen.genomes.shape[1], self.confirmations - 1)
+        risk = estimated_risk(seen.signals, self.confirmations - 1)
         accepted = DEFAULT_RISK if self.risk is None else self.risk
         return (seen.signals["agreeing"] > self.confirmations) & (risk < accepted)
 

@@ -12,27 +12,25 @@ from jax import Array
 
 from jaxga.stop.risk_weights import BIAS, WEIGHTS
 
-# Just above the risk of two agreeing restarts with no sign of other basins, so that easy problems end there.
-DEFAULT_RISK = 0.05
-_MOST_GENES = 20  # larger problems count as this size, since the calibration has few of them
+# Two agreeing restarts get below it only if there is no sign of other basins, so easy problems end there.
+DEFAULT_RISK = 0.04
 
 
-def features(signals: Mapping[str, Any], genes: Any, withheld: Any = 0) -> dict[str, Any]:
+def features(signals: Mapping[str, Any], withheld: Any = 0) -> dict[str, Any]:
     """What speaks against the best value. Each raises the risk, so no weight is negative."""
-    agreeing = jnp.maximum(signals["agreeing"] - withheld, 1)
-    dissent = signals["dissenting"] > 0
-    # Without a scan, nothing has ruled out other basins.
-    is_rugged = dissent | signals.get("rugged", False) | signals.get("unscanned", False)
+    has_rivals = signals["dissenting"] > 0
     return {
-        "few_agree": -jnp.log(agreeing),
-        # With more variables, the volumes of basins differ by more orders of magnitude.
-        "variables_among_basins": is_rugged * jnp.log(jnp.minimum(genes, _MOST_GENES)),
+        "few_agree": -jnp.log(jnp.maximum(signals["agreeing"] - withheld, 1)),
+        # Without a scan, nothing has ruled them out.
+        "other_basins": has_rivals | signals.get("rugged", False) | signals.get("unscanned", False),
         # Local minima often come in symmetric sets.
-        "scattered_among_basins": dissent & (signals["agreeing_nearby"] < signals["agreeing"]),
+        "scattered_among_rivals": has_rivals & (signals["agreeing_nearby"] < signals["agreeing"]),
+        # Good and Turing's estimate of the chance that the next restart ends at a new value.
+        "share_seen_once": signals.get("seen_once", 0) / jnp.maximum(signals.get("restarts", 0), 1),
     }
 
 
-def estimated_risk(signals: Mapping[str, Any], genes: int, withheld: Any = 0) -> Array:
+def estimated_risk(signals: Mapping[str, Any], withheld: Any = 0) -> Array:
     """It is 1 until a restart has ended at the best value. `withheld` agreeing restarts are not counted."""
-    odds = BIAS + sum(WEIGHTS[name] * value for name, value in features(signals, genes, withheld).items())
+    odds = BIAS + sum(WEIGHTS[name] * value for name, value in features(signals, withheld).items())
     return jnp.where(signals["agreeing"] > withheld, jax.nn.sigmoid(odds), 1)

@@ -81,6 +81,10 @@ def test_a_new_best_is_tried_again_at_the_same_size():
     assert play([0.5, 0.4, 0.6, 0.3, 0.7, 0.8])[0] == [0, 1, 2, 3, 3, 4]
 
 
+def test_a_worse_minimum_that_is_found_again_leads_back_to_the_size_that_found_the_best():
+    assert play([0.5, 0.1, 0.6, 0.7, 0.6, 0.8])[0] == [0, 1, 2, 3, 4, 1]
+
+
 def test_a_plateau_does_not_enlarge_the_population():
     assert play([WORST, WORST, 0.5, 0.6])[0] == [0, 0, 0, 1]
 

@@ -79,9 +79,11 @@ def test_in_whatever_phase_ask_and_tell_was_stored_it_asks_for_the_same_trials_a
     states = jaxga.load(phases.FOLDER / f"phases-{name}.npz", search)
     handed_out = np.load(phases.FOLDER / f"phases-{name}-trials.npy")
     np.testing.assert_allclose(phases.flat(search.ask(states)), handed_out, atol=1e-4)
+    stored = states
     for _ in range(40):
         before, states = states, search.tell(states, [fun(x) for x in search.ask(states)])
-    assert np.all((states.nfev > before.nfev) | ~states.running)
+    # A single step may need only points that have been told before.
+    assert np.all(((states.steps > before.steps) & (states.nfev > stored.nfev + 40)) | ~states.running)
 
 
 @pytest.mark.parametrize("name", workers.CASES)

@@ -36,12 +36,10 @@ def test_every_sign_of_other_optima_raises_the_risk_and_every_agreement_lowers_i
         {"dissenting": 3, "seen_once": 3},
         {"dissenting": 3, "seen_once": 3, "scattered": True},
     ]
-    risks = np.array([[estimated_risk(signals(hits, **own), 10) for hits in range(1, 9)] for own in signs])
+    risks = np.array([[estimated_risk(signals(hits, **own)) for hits in range(1, 9)] for own in signs])
     assert np.all(np.diff(risks, axis=0)[:, 1:] > 0)
     assert np.all(np.diff(risks, axis=1) < 0)
-    assert estimated_risk(signals(0), 10) == 1
-    by_size = [estimated_risk(signals(3, rugged=True), genes) for genes in (2, 10, 20, 10_000)]
-    assert by_size[0] < by_size[1] < by_size[2] == by_size[3]
+    assert estimated_risk(signals(0)) == 1
 
 
 def test_by_default_two_restarts_suffice_only_without_signs_of_other_basins():

@@ -290,6 +290,8 @@ def recipe(
         stages["kick"] = Kick()
     elif multistart.has_log_scale:
         stages["multistart"] = multistart.replace(only_checks=True)
+    if exact:  # once noise is known, no stage seeks other basins, so undeclared noise is measured last
+        stages["retest"] = stages.pop("retest")
 
     # About twice what CMA needs to learn the shape of an ill-conditioned basin and reach its minimum.
     budget = (100 * size**2 + 1000 * size) * (

@@ -203,7 +203,11 @@ class Findings(Module):
     @property
     def repeats(self) -> Array:
         """Whether an earlier restart has ended where this one is, be that the best minimum or another."""
-        return self.agrees | self._is_among_misses(self.optimum)
+        # After a stall, noise may hide that the values agree.
+        is_near_best = (self.earlier_best < jnp.inf) & (
+            jnp.max(jnp.abs(self.optimum - self.earlier_optimum)) <= APART
+        )
+        return self.agrees | (self.stalled & is_near_best) | self._is_among_misses(self.optimum)
 
     def _is_among_misses(self, genome: Array) -> Array:
         is_near = jnp.max(jnp.abs(self.misses - genome), axis=1) <= APART

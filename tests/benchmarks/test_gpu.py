@@ -15,9 +15,9 @@ ROOT = Path(__file__).parents[2]
 COLUMNS = ("Launches", "Syncs", "MB", "Fullest: launches", "Copies in program")
 # Launches and bytes are about 3% above the counts in docs/gpu-counts.md.
 if jax.__version_info__ < (0, 11):
-    LIMITS = {"GA": (18, 1, 27, 18, 2), "Auto": (100, 1, 87, 180, 63)}
+    LIMITS = {"GA": (18, 1, 27, 18, 2), "Auto": (100, 1, 87, 180, 60)}
 else:
-    LIMITS = {"GA": (26, 1, 28, 26, 6), "Auto": (87, 1, 82, 181, 54)}
+    LIMITS = {"GA": (26, 1, 28, 26, 6), "Auto": (81, 1, 82, 176, 46)}
 
 needs_compiler = pytest.mark.skipif(
     not importlib.util.find_spec("jax_cuda13_plugin"), reason="needs the gpu-compiler extra"

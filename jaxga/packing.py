@@ -128,7 +128,7 @@ def _is_packed(node: Any) -> bool:
 
 
 def _converted(array: Any, dtype: Any) -> Any:
-    """To or from the type of its vector. A float32 keeps its bits, so that it can share one with integers."""
+    """Convert a leaf for packing, or back. A float32 keeps its bits, so it can be packed with integers."""
     if array.dtype == dtype:
         return array
     is_float = np.float32 in (array.dtype, np.dtype(dtype))

@@ -20,7 +20,7 @@ CLOSE = 1e-3  # if nothing is known about the point's surroundings
 WIDE = 0.05
 APART = 1e-2  # local searches that end more than this fraction of the box apart are in different basins
 
-_MISSES = 4  # that are kept for `Recombine`
+_MISSES = 4  # how many minima other than the best are kept for `Recombine`
 _MOST_NOISE = 1e-6  # as a share of the values' spread; with more, finite differences are not worth using
 _MOST_UNIMODAL_RESTARTS = 4  # a user who asks for more confirmations should get a population's result too
 

@@ -54,7 +54,7 @@ class Archive:
             array = self.arrays.get(label)
             if array is None and label.endswith(".args_hash"):  # only `jaxga.search` stores one
                 array = np.zeros(batch, np.uint32)
-            if array is None and label.startswith("state.told."):  # and only ask/tell these
+            if array is None and label.startswith("state.told."):  # only ask/tell stores its answers
                 array = np.zeros(batch + wanted.shape, wanted.dtype)
             if array is None and self.migrated and (value := stand_in(label)) is not None:
                 array = np.full(batch + wanted.shape, value, wanted.dtype)

@@ -181,7 +181,7 @@ class Evaluator(Module):
         objective = self.objective.examined() if request.examines else self.objective
         if not self._recalls(request):
             return objective, self.constraints
-        # A count of 0 forgets all.
+        # A count of 0 makes the cache forget all of this run's answers.
         moment = tally.noise_seed, jnp.where(self.may_run_out_of_points, 0, tally.evaluations)
         constraints = self.constraints and self.constraints.recalling(
             *moment, jnp.int32(len(request.genomes))
